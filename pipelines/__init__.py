@@ -1,0 +1,1 @@
+"""Samples in, findings out. Synchronous, with no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""Steps, posture and exercise intensity."""

@@ -1,0 +1,1 @@
+"""Rules over attributes, and the transmit policy that follows from them."""

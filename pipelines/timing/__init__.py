@@ -1,0 +1,1 @@
+"""Cardiac time intervals from chest accelerometers."""
