@@ -1,0 +1,1 @@
+"""Links (I/O) and protocols (bytes to samples), one file a device."""

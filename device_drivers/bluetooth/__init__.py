@@ -1,0 +1,1 @@
+"""Bluetooth links through BlueZ: SPP and BLE. Drivers enter by `host.BluetoothHost`."""

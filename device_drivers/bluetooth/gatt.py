@@ -1,0 +1,164 @@
+"""One BLE connection: bleak with a deadline on every call, and its errors in plain words."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from bleak import BleakClient
+from bleak.backends.characteristic import BleakGATTCharacteristic
+from bleak.backends.device import BLEDevice
+from bleak.exc import BleakDBusError, BleakError, BleakGATTProtocolError
+
+from device_drivers.bluetooth.adapter import hung
+from device_drivers.bluetooth.agent import Guest
+from device_drivers.bluetooth.bluez import BUS_FAILURES
+from device_drivers.driver import LinkError
+
+CONNECT_TIMEOUT_S = 30.0  # includes reading the services, which is slow on a first visit
+CALL_TIMEOUT_S = 20.0  # BlueZ may pair in the middle of a call
+DISCONNECT_TIMEOUT_S = 4.0  # BlueZ waits 2 s before it drops a link
+MOST_WAITING_PACKETS = 8192  # a minute or more of the fastest device
+
+_FAILURES = (BleakError, *BUS_FAILURES)
+_ATT_ERRORS_CURED_BY_PAIRING = {0x05, 0x0C, 0x0F}  # authentication, key size, encryption
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    """A notification or indication."""
+
+    uuid: str
+    data: bytes
+    arrival_s: float  # on the monotonic clock
+
+
+class GattLink:
+    def __init__(self, device: BLEDevice, guest: Guest) -> None:
+        self.address = guest.address
+        self._guest = guest
+        self._client = BleakClient(
+            device,
+            lambda _: self.break_off(f"the link to {self.address} dropped"),
+            timeout=CONNECT_TIMEOUT_S,
+            pair=guest.pin is not None,
+        )
+        self._characteristics: list[BleakGATTCharacteristic] = []
+        self._packets: list[Packet] = []
+        self._changed = asyncio.Event()
+        self._broken: str | None = None
+        self._deadlines: set[asyncio.Timeout] = set()
+
+    async def connect(self) -> None:
+        try:
+            # bleak's own timeout ends in a call that has none.
+            async with asyncio.timeout(CONNECT_TIMEOUT_S + DISCONNECT_TIMEOUT_S):
+                await self._client.connect()
+            services = self._client.services
+        except _FAILURES as error:
+            if isinstance(error, BleakDBusError) and error.dbus_error.endswith(".InProgress"):
+                raise hung("BlueZ is stuck in an earlier connection") from None
+            raise self._explain("connect to", error) from None
+        self._broken = None  # bleak retries some failures, and reports each as a drop
+        self._characteristics = [each for _, each in sorted(services.characteristics.items())]
+
+    async def close(self) -> None:
+        """Needed after a drop too: only this frees the client's D-Bus connection."""
+        with suppress(*_FAILURES):
+            async with asyncio.timeout(DISCONNECT_TIMEOUT_S):
+                await self._client.disconnect()
+
+    def break_off(self, reason: str) -> None:
+        """Fail whatever waits on this link, now and from now on."""
+        self._broken = self._broken or reason
+        self._changed.set()
+        while self._deadlines:
+            deadline = self._deadlines.pop()
+            if not deadline.expired():
+                deadline.reschedule(0)
+
+    def characteristics(self) -> list[BleakGATTCharacteristic]:
+        return self._characteristics
+
+    def find(self, uuid: str, service: str | None = None) -> BleakGATTCharacteristic | None:
+        for each in self._characteristics:
+            if each.uuid == uuid and service in (None, each.service_uuid):
+                return each
+        return None
+
+    async def read(self, source: BleakGATTCharacteristic) -> bytes:
+        return bytes(await self._call("read from", lambda: self._client.read_gatt_char(source)))
+
+    async def write(self, target: BleakGATTCharacteristic, data: bytes) -> None:
+        confirmed = "write" in target.properties
+        await self._call("write to", lambda: self._client.write_gatt_char(target, data, confirmed))
+
+    async def subscribe(self, source: BleakGATTCharacteristic) -> None:
+        await self._call("subscribe to", lambda: self._client.start_notify(source, self._on_packet))
+
+    async def receive(self, timeout_s: float | None = None) -> list[Packet]:
+        """All that has arrived; nothing on a timeout. A drop is raised after its last packet."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not self._packets and not self._broken:
+                    self._changed.clear()
+                    await self._changed.wait()
+        if self._broken and not self._packets:
+            raise LinkError(self._broken)
+        return self.take_waiting()
+
+    def take_waiting(self) -> list[Packet]:
+        packets, self._packets = self._packets, []
+        return packets
+
+    def _on_packet(self, source: BleakGATTCharacteristic, data: bytearray) -> None:
+        if len(self._packets) >= MOST_WAITING_PACKETS:
+            self.break_off(f"{self.address} sends faster than the gateway reads")
+        if not self._broken:
+            self._packets.append(Packet(source.uuid, bytes(data), time.monotonic()))
+            self._changed.set()
+
+    async def _call(self, verb: str, operation: Callable[[], Awaitable[Result]]) -> Result:
+        try:
+            try:
+                return await self._within_deadline(operation)
+            except BleakError as error:
+                if not _wants_pairing(error):
+                    raise
+            await self._within_deadline(self._client.pair)
+            return await self._within_deadline(operation)
+        except _FAILURES as error:
+            if self._broken and not self._guest.asked_for_pin:
+                raise LinkError(self._broken) from None
+            raise self._explain(verb, error) from None
+
+    async def _within_deadline(self, operation: Callable[[], Awaitable[Result]]) -> Result:
+        if self._broken:
+            raise LinkError(self._broken)
+        async with asyncio.timeout(CALL_TIMEOUT_S) as deadline:
+            self._deadlines.add(deadline)
+            try:
+                return await operation()
+            finally:
+                self._deadlines.discard(deadline)
+
+    def _explain(self, verb: str, error: Exception) -> LinkError:
+        if _wants_pairing(error) or ".Authentication" in str(error) or self._guest.asked_for_pin:
+            return LinkError(f"{self.address} refused to pair; {self._guest.advice()}")
+        if isinstance(error, TimeoutError):
+            cause = "no answer in time"
+        elif isinstance(error, BleakGATTProtocolError):
+            cause = f"it refused ({error.args[-1]})"
+        else:
+            cause = str(error) or type(error).__name__
+        return LinkError(f"cannot {verb} {self.address}: {cause}")
+
+
+def _wants_pairing(error: Exception) -> bool:
+    if isinstance(error, BleakGATTProtocolError):
+        return error.code in _ATT_ERRORS_CURED_BY_PAIRING
+    return isinstance(error, BleakDBusError) and error.dbus_error_details == "Not paired"

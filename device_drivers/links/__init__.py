@@ -1,0 +1,1 @@
+"""Ways to reach a device: serial, Bluetooth SPP and BLE."""
