@@ -1,0 +1,1 @@
+"""The service: configuration, supervision, store, uplink, page, files and command line."""

@@ -1,0 +1,1 @@
+"""Alarms: which are active, and how people are told."""

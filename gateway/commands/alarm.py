@@ -1,0 +1,79 @@
+"""`heartgate alarm`"""
+
+import asyncio
+import time
+from pathlib import Path
+
+import click
+from rich.console import Console
+
+from gateway.commands.options import config_option
+from gateway.control.client import ask
+from gateway.control.view import alarm_line
+from gateway.errors import HeartgateError, InputError
+
+device_option = click.option("--device", metavar="ID", help="Only this device's alarms.")
+
+
+@click.group()
+def alarm() -> None:
+    """List, acknowledge, silence or test alarms."""
+
+
+@alarm.command("list")
+@config_option
+def list_(config_path: Path) -> None:
+    """Show active alarms, and those that ended unacknowledged."""
+    alarms = ask(config_path, "status")["alarms"]
+    Console().print(
+        *map(alarm_line, alarms) if alarms else ["No alarms."], sep="\n", soft_wrap=True
+    )
+
+
+@alarm.command()
+@config_option
+@device_option
+@click.argument("name", required=False)
+def ack(config_path: Path, device: str | None, name: str | None) -> None:
+    """Acknowledge all alarms, or those called NAME. Their undelivered notices are withdrawn."""
+    count = ask(config_path, "acknowledge", device=device, name=name)
+    if not count and (name or device):
+        raise InputError("no such alarm waits to be acknowledged; see `heartgate alarm list`")
+    click.echo(f"Acknowledged: {count}")
+
+
+@alarm.command()
+@config_option
+@device_option
+@click.option("--minutes", type=float, default=10, show_default=True, help="0 ends a silence.")
+def silence(config_path: Path, device: str | None, minutes: float) -> None:
+    """Hold back notices for a while. Alarms are still stored and shown."""
+    ask(config_path, "silence", seconds=60 * minutes, device=device)
+    click.echo(f"Silenced for {minutes:g} min." if minutes else "The silence has ended.")
+
+
+@alarm.command()
+@config_option
+def test(config_path: Path) -> None:
+    """Send a test notice to every receiver, whether or not the daemon runs."""
+    from gateway.alarms.delivery import DeliveryError, deliver
+    from gateway.alarms.notice import Notice
+    from gateway.clock import iso
+    from gateway.config import load_config
+
+    config = load_config(config_path)
+    if not config.receivers:
+        raise InputError(f"{config_path}: has no [[notify]] table, so there is nobody to tell")
+    title = f"{config.gateway.name or config.gateway.id}: test"
+    notice = Notice(name="test", device="", title=title, body="Only a test.", time=iso(time.time()))
+    failures = 0
+    for receiver in config.receivers:
+        try:
+            asyncio.run(deliver(receiver, notice, config.gateway.id, config.path.parent))
+        except DeliveryError as error:
+            failures += 1
+            click.echo(f"{receiver.label}: failed: {error}")
+        else:
+            click.echo(f"{receiver.label}: sent")
+    if failures:
+        raise HeartgateError(f"{failures} of {len(config.receivers)} receivers did not get it")

@@ -1,0 +1,60 @@
+"""`heartgate export`: stored data in the formats that other tools read."""
+
+from pathlib import Path
+
+import click
+
+from gateway.commands.options import config_option
+from gateway.config import load_config
+from gateway.errors import InputError
+from gateway.files import exporters
+from gateway.files.drafts import tidy_when_terminated
+from gateway.files.periods import TIME_HELP, parse_period
+from gateway.files.progress import progress_bar
+from gateway.store.database import FILE_NAME
+from gateway.store.reader import Reader
+
+
+@click.command()
+@config_option
+@click.option("--device", required=True, metavar="ID", help="Whose data to write.")
+@click.option("--format", "form", required=True, type=click.Choice(list(exporters.FORMATS), False))
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The file to write, or a folder for it. Further streams go to files beside it.",
+)
+@click.option("--raw", is_flag=True, help="The device's counts, in place of units.")
+@click.option("--from", "start", metavar="TIME", help=f"The period's start, {TIME_HELP}.")
+@click.option("--to", "end", metavar="TIME", help="The period's end, which is not included.")
+@click.option(
+    "--table",
+    metavar="NAME",
+    help="With csv, findings in place of samples: beats, hrv, events, gaps, steps, ...; "
+    "or all, for the samples and every table.",
+)
+def export(
+    config_path: Path,
+    device: str,
+    form: str,
+    out: Path,
+    raw: bool,
+    start: str | None,
+    end: str | None,
+    table: str | None,
+) -> None:
+    """Write stored data as CSV, EDF+, WFDB, RR text or FHIR, whether or not the daemon runs."""
+    config = load_config(config_path)
+    directory, zone = config.storage.directory, config.timezone
+    period = parse_period(start, end, zone=zone)
+    if out.name.startswith(FILE_NAME) or out.resolve() == config_path.resolve():
+        raise InputError(f"{out}: that name belongs to the gateway's own files; choose another")
+    with Reader(directory) as reader, tidy_when_terminated(), progress_bar(out.name) as progress:
+        done = exporters.export(
+            reader, device, form, out, period, raw=raw, table=table, zone=zone, progress=progress
+        )
+    for note in done.notes:
+        click.echo(f"{done.paths[0]}: {note}", err=True)
+    for path in done.paths:
+        click.echo(path)

@@ -1,0 +1,98 @@
+"""`heartgate import`: recordings into a device's history."""
+
+from datetime import tzinfo
+from pathlib import Path
+
+import click
+
+from gateway.commands.options import config_option
+from gateway.config import load_config
+from gateway.errors import InputError
+from gateway.files.analysis import Analysis, device_of
+from gateway.files.batch import distinct_recordings, for_each
+from gateway.files.drafts import tidy_when_terminated
+from gateway.files.importing import Imported, earlier_import, import_recording
+from gateway.files.options import read_options
+from gateway.files.periods import TIME_HELP, local_text, parse_time
+from gateway.files.progress import progress_bar
+from gateway.files.recording import ReadOptions, Recording, open_recording
+
+
+@click.command("import")
+@click.argument("recordings", nargs=-1, required=True, type=click.Path(path_type=Path))
+@config_option
+@click.option("--device", required=True, metavar="ID", help="Whose history it joins.")
+@click.option(
+    "--start",
+    metavar="TIME",
+    help=f"When the recording began, where it does not say or is wrong: {TIME_HELP}.",
+)
+@click.option(
+    "--replace",
+    is_flag=True,
+    help="Take the place of earlier imports of this recording, or of the same time.",
+)
+@read_options
+def import_(
+    recordings: tuple[Path, ...],
+    config_path: Path,
+    device: str,
+    start: str | None,
+    replace: bool,
+    options: ReadOptions,
+) -> None:
+    """Add recordings to a device's history, through its pipeline.
+
+    A recording is stored once, however often this is run. The daemon may be running.
+    """
+    config = load_config(config_path)
+    own, zone = device_of(config, device), config.timezone
+    paths = distinct_recordings(recordings)
+    if start is not None and len(paths) > 1:
+        raise InputError("--start is one recording's time; import them one at a time")
+    given_utc = None if start is None else parse_time(start, zone=zone)
+    directory = config.storage.directory
+
+    def import_one(path: Path) -> None:
+        with tidy_when_terminated(), progress_bar(path.name) as progress:
+            recording = open_recording(path, options)
+            done = None
+            if given_utc is None and recording.start is None and not replace:
+                done = earlier_import(directory, device, recording)  # which needs no start
+            if done is None:
+                start_utc = _own_start(recording, zone) if given_utc is None else given_utc
+                analysis = Analysis(recording, own.plan, own.wearer)
+                done = import_recording(
+                    directory, device, analysis, start_utc, replace=replace, progress=progress
+                )
+        for note in recording.notes:
+            click.echo(f"{path}: {note}", err=True)
+        click.echo(f"{path}: {_in_brief(done, given_utc, zone)}")
+
+    for_each(paths, import_one, "imported")
+
+
+def _own_start(recording: Recording, zone: tzinfo) -> float:
+    if recording.start is None:
+        raise InputError(
+            f"{recording.path}: it does not say when it was recorded; "
+            f"give --start with a time {TIME_HELP}"
+        )
+    try:
+        return parse_time(recording.start.isoformat(), zone=zone)
+    except InputError as error:
+        raise InputError(f"{recording.path}: its start: {error}, with --start") from error
+
+
+def _in_brief(done: Imported, given_utc: float | None, zone: tzinfo) -> str:
+    stored = done.connection
+    when = f"{local_text(stored.start_utc, zone)} to {local_text(stored.end_utc, zone)}"
+    if done.beats is None:
+        is_moved = given_utc is not None and abs(stored.start_utc - given_utc) > 1
+        return f"already imported, as {when}" + ("; --replace moves it" if is_moved else "")
+    parts = [f"imported as {when}, with {done.beats} beats"]
+    if done.replaced:
+        parts.append(f"earlier imports replaced: {done.replaced}")
+    if done.overlaps:
+        parts.append(f"{stored.device} has other data for that time too, and both are kept")
+    return "; ".join(parts)

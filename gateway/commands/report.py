@@ -1,0 +1,88 @@
+"""`heartgate report`: a Holter-style PDF from the store."""
+
+import math
+import time
+from pathlib import Path
+
+import click
+
+from gateway.commands.options import config_option
+from gateway.config import load_config
+from gateway.errors import InputError
+from gateway.files.drafts import tidy_when_terminated
+from gateway.files.periods import TIME_HELP, Period, parse_period
+from gateway.files.selection import Selection
+from gateway.report.subject import USUAL_STRIPS, subject_of
+from gateway.report.wording import DAY_S
+from gateway.store.reader import Reader
+
+_LONGEST_DAYS = 93
+
+
+@click.command()
+@config_option
+@click.option("--device", required=True, metavar="ID", help="Whom it is about.")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The PDF to write, or a folder for it.",
+)
+@click.option(
+    "--from",
+    "start",
+    metavar="TIME",
+    help=f"The period's start, {TIME_HELP}. By default, 24 hours before its end.",
+)
+@click.option("--to", "end", metavar="TIME", help="Its end. By default, that of the data.")
+@click.option(
+    "--paper", type=click.Choice(["a4", "letter"], False), default="a4", show_default=True
+)
+@click.option(
+    "--strips",
+    type=click.IntRange(0, 200),
+    default=USUAL_STRIPS,
+    show_default=True,
+    help="How many episodes get an ECG strip.",
+)
+def report(
+    config_path: Path,
+    device: str,
+    out: Path,
+    start: str | None,
+    end: str | None,
+    paper: str,
+    strips: int,
+) -> None:
+    """Make a printable report for a device and period, whether or not the daemon runs."""
+    config = load_config(config_path)
+    zone = config.timezone
+    asked = parse_period(start, end, zone=zone)
+    if out.is_dir():
+        out /= f"{device}.pdf"
+    if out.suffix.lower() != ".pdf" and out.exists():
+        raise InputError(
+            f"{out}: exists, and is no PDF by its name; choose a name that ends in .pdf"
+        )
+    with Reader(config.storage.directory) as reader, tidy_when_terminated():
+        period = _bounded(Selection(reader, device, asked, zone))
+        from gateway.report.document import write_report  # matplotlib is slow to load
+
+        subject = subject_of(config, device)
+        write_report(reader, subject, period, zone, out, paper_size=paper, strips=strips)
+    click.echo(out)
+
+
+def _bounded(selection: Selection) -> Period:
+    """A given bound stays, so that time without data counts as lost, unless it is yet to come."""
+    selection.require_data()
+    start, end = selection.period
+    last = max(connection.end_utc for connection in selection.connections)
+    end = last if math.isinf(end) else min(end, max(last, time.time()))
+    if math.isinf(start):
+        start = max(end - DAY_S, selection.connections[0].start_utc)
+    if end - start > _LONGEST_DAYS * DAY_S:
+        raise InputError(f"a report covers at most {_LONGEST_DAYS} days; give a later --from")
+    if end - start < 1:
+        raise InputError("the period holds less than a second of recording")
+    return Period(start, end)

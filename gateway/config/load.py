@@ -1,0 +1,149 @@
+"""Reads and validates the configuration file."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from device_drivers.catalog import DRIVERS, driver_class
+from gateway.config.model import Config, DeviceConfig, DeviceTable, FileTables
+from gateway.config.plans import Planner, attributes_of, default_rules
+from gateway.config.problems import Problems, suggestion
+from gateway.toml_file import Place, read_toml
+from pipelines.catalog import stage_class
+from pipelines.pipeline import Pipeline, Plan
+from pipelines.rules.rule import Rule
+from pipelines.rules.stage import RuleSet
+from pipelines.stage import Context
+
+
+def default_plan() -> Plan:
+    """What a recording gets without a configuration: the default stages and rules."""
+    return Plan(settings={"rules": RuleSet(rules=default_rules())})
+
+
+def load_config(path: Path) -> Config:
+    """Raises InputError, with a line for each thing that is wrong."""
+    file = read_toml(path)
+    problems = Problems(file)
+    tables = problems.validate(FileTables, {"storage": {}} | file.data, ())
+    problems.raise_any()
+    assert tables is not None
+
+    planner = Planner(problems)
+    plan = planner.shared(tables.pipeline, tables.rule, defaults=tables.alarms.default_rules)
+    problems.raise_any()
+    loaded = [
+        _load_device(table, ("device", number), tables, planner, problems)
+        for number, table in enumerate(tables.device)
+    ]
+    problems.raise_any()
+    devices = tuple(device for device in loaded if device)
+    _check_distinct(devices, problems)
+    _check_references(tables, devices, problems)
+    problems.raise_any()
+    return Config(
+        path=path.absolute(),
+        gateway=tables.gateway,
+        storage=tables.storage,
+        log=tables.log,
+        bluetooth=tables.bluetooth,
+        web=tables.web,
+        uplink=tables.uplink,
+        receivers=tables.notify,
+        wearer=tables.wearer,
+        plan=plan,
+        devices=devices,
+        warnings=tuple(problems.warnings),
+    )
+
+
+def _load_device(
+    data: dict[str, Any], place: Place, tables: FileTables, planner: Planner, problems: Problems
+) -> DeviceConfig | None:
+    table = problems.validate(DeviceTable, data, place)
+    driver = data.get("driver")
+    if not (isinstance(driver, str) and driver in DRIVERS):
+        if isinstance(driver, str):
+            hint = suggestion(driver, DRIVERS)
+            problems.error((*place, "driver"), f'unknown driver "{driver}"; {hint}')
+        return None
+    own_keys = DeviceTable.model_fields
+    rest = {key: value for key, value in data.items() if key not in own_keys}
+    settings = problems.validate(driver_class(driver).Settings, rest, place, own_keys)
+    if table is None or settings is None:
+        return None
+    device = DeviceConfig(
+        id=table.id,
+        name=table.name or table.id,
+        driver=driver,
+        driver_settings=settings,
+        plan=planner.plan(table.pipeline, table.rule, place),
+        wearer=tables.wearer.model_copy(update=table.wearer.model_dump(exclude_unset=True)),
+        goal=table.goal,
+        lost_after_s=table.lost_after_s or tables.alarms.lost_after_s,
+    )
+    try:
+        streams = device.make_driver().streams()
+        Pipeline(device.plan, Context(streams, device.wearer))
+    except ValueError as error:
+        problems.error(place, str(error))
+        return None
+    for name in device.plan.stages:
+        named = name in table.pipeline or name in table.pipeline.get("stages", ())
+        if named and not stage_class(name).applies(streams):
+            problems.warn((*place, "pipeline", name), "has no effect: this device lacks its input")
+    _check_reachable(table.rule, (*place, "rule"), [device], problems)
+    return device
+
+
+def _check_distinct(devices: Sequence[DeviceConfig], problems: Problems) -> None:
+    owners: dict[tuple[str, str], str] = {}
+    for number, device in enumerate(devices):
+        port, address = (getattr(device.driver_settings, k, None) for k in ("port", "address"))
+        claims = {
+            "id": device.id.lower(),
+            "port": port and os.path.normpath(port),
+            "address": address,
+        }
+        for key, value in claims.items():
+            if value and (key, value) in owners:
+                problems.error(
+                    ("device", number, key),
+                    f'duplicate: device "{owners[key, value]}" above has the same {key}; '
+                    "give each device its own",
+                )
+            elif value:
+                owners[key, value] = device.id
+
+
+def _check_references(
+    tables: FileTables, devices: Sequence[DeviceConfig], problems: Problems
+) -> None:
+    if devices:
+        _check_reachable(tables.rule, ("rule",), devices, problems)
+    if tables.web and (fault := tables.web.unreadable()):
+        problems.warn(("web",), fault)
+    ids = [device.id for device in devices]
+    for doubt in tables.uplink.doubts(ids) if tables.uplink else ():
+        problems.warn(("uplink",), doubt)
+    for number, receiver in enumerate(tables.notify):
+        for wanted in receiver.devices:
+            if wanted not in ids:
+                place = "notify", number, "devices"
+                problems.error(place, f'no device has the id "{wanted}"; {suggestion(wanted, ids)}')
+
+
+def _check_reachable(
+    rules: Sequence[Rule], place: Place, devices: Sequence[DeviceConfig], problems: Problems
+) -> None:
+    offers = []
+    for device in devices if rules else ():
+        streams = device.make_driver().streams()
+        offers.append(
+            attributes_of(s for s in device.plan.stages if stage_class(s).applies(streams))
+        )
+    for number, rule in enumerate(rules):
+        if not any(rule.when.keys() <= offer.keys() for offer in offers):
+            needs = " and ".join(rule.when)
+            problems.warn((*place, number), f"can never match: no device here yields {needs}")

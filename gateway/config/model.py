@@ -1,0 +1,155 @@
+"""The configuration's own tables, and the validated whole."""
+
+import re
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, ConfigDict, Field, field_validator
+
+from device_drivers.bluetooth.host import BluetoothSettings
+from device_drivers.catalog import driver_class
+from device_drivers.driver import Driver, DriverSettings
+from gateway.alarms.settings import AlarmSettings, Receiver
+from gateway.config.problems import suggestion
+from gateway.goals.settings import GoalSettings
+from gateway.local_time import system_timezone
+from gateway.tables import Table
+from gateway.uplink.settings import UplinkSettings
+from gateway.web.settings import WebSettings
+from pipelines.pipeline import Plan
+from pipelines.rules.rule import MAX_RULES, Line, Rule
+from pipelines.rules.stage import RuleSet
+from pipelines.wearer import Wearer
+
+MAX_DEVICES = 256
+
+
+def _plain(word: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,63}", word):
+        raise ValueError(
+            'names files and topics, so it takes up to 64 letters, digits, "_", "." and "-"; '
+            'free text goes in "name"'
+        )
+    return word
+
+
+Identifier = Annotated[str, AfterValidator(_plain)]
+
+
+def _host_name() -> str:
+    return re.sub(r"[^\w-]", "-", socket.gethostname().split(".")[0])[:64].strip("-") or "gateway"
+
+
+class GatewaySettings(Table):
+    id: Identifier = Field(default_factory=_host_name)
+    name: Line = ""
+    timezone: str | None = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_known(cls, name: str) -> str:
+        if name not in (known := available_timezones()):
+            hint = suggestion(name, known)
+            close = hint if hint.startswith("did") else 'write it like "Europe/Berlin"'
+            raise ValueError(f"unknown time zone; {close}")
+        return name
+
+
+class StorageSettings(Table):
+    directory: Path = Path("state")
+    max_size_gb: float = Field(8, ge=0.001)
+    raw_days: float = Field(30, gt=0)
+    event_raw_days: float = Field(365, gt=0)
+
+
+class LogSettings(Table):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["auto", "console", "json"] = "auto"
+
+
+class FileTables(Table):
+    """The file's top level. Pipelines and devices are validated by their stages and drivers."""
+
+    gateway: GatewaySettings = Field(default_factory=GatewaySettings)
+    storage: StorageSettings = StorageSettings()
+    log: LogSettings = LogSettings()
+    bluetooth: BluetoothSettings = BluetoothSettings()
+    alarms: AlarmSettings = AlarmSettings()
+    web: WebSettings | None = None
+    uplink: UplinkSettings | None = None
+    wearer: Wearer = Wearer()
+    pipeline: dict[str, Any] = Field(default_factory=dict)
+    notify: tuple[Receiver, ...] = Field((), max_length=32)
+    rule: tuple[Rule, ...] = Field((), max_length=MAX_RULES)
+    device: tuple[dict[str, Any], ...] = Field((), max_length=MAX_DEVICES)
+
+
+class DeviceTable(Table):
+    """The keys that every `[[device]]` has. The rest belong to its driver."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    id: Identifier
+    driver: str
+    name: Line = ""
+    lost_after_s: float | None = Field(None, ge=1, le=86_400)
+    wearer: Wearer = Wearer()
+    goal: GoalSettings | None = None
+    pipeline: dict[str, Any] = Field(default_factory=dict)
+    rule: tuple[Rule, ...] = Field((), max_length=MAX_RULES)
+
+
+@dataclass(frozen=True)
+class DeviceConfig:
+    id: str
+    name: str
+    driver: str
+    driver_settings: DriverSettings
+    plan: Plan
+    wearer: Wearer
+    goal: GoalSettings | None
+    lost_after_s: float
+
+    def make_driver(self) -> Driver:
+        return driver_class(self.driver)(self.driver_settings)
+
+    @property
+    def rules(self) -> RuleSet:
+        rules = self.plan.settings.get("rules")
+        return rules if isinstance(rules, RuleSet) else RuleSet()
+
+    def with_extra_rules(self, extra: Sequence[Rule]) -> "DeviceConfig":
+        """Raises ValueError if the table would grow too large. Its own rules keep their names."""
+        own = {rule.name for rule in self.rules.rules}
+        if not (added := [rule for rule in extra if rule.name not in own]):
+            return self
+        settings = {**self.plan.settings, "rules": RuleSet(rules=(*self.rules.rules, *added))}
+        return replace(self, plan=replace(self.plan, settings=settings))
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    gateway: GatewaySettings
+    storage: StorageSettings
+    log: LogSettings
+    bluetooth: BluetoothSettings
+    web: WebSettings | None
+    uplink: UplinkSettings | None
+    receivers: tuple[Receiver, ...]
+    wearer: Wearer
+    plan: Plan  # for a recording that belongs to no device
+    devices: tuple[DeviceConfig, ...]
+    warnings: tuple[str, ...]
+
+    def device(self, device_id: str) -> DeviceConfig | None:
+        return next((device for device in self.devices if device.id == device_id), None)
+
+    @property
+    def timezone(self) -> tzinfo:
+        return ZoneInfo(self.gateway.timezone) if self.gateway.timezone else system_timezone()

@@ -1,0 +1,1 @@
+"""The running service: supervision of devices and services, reload, and upkeep."""

@@ -1,0 +1,1 @@
+"""Recordings in and out: readers, the analysis of a file, import and export."""

@@ -1,0 +1,1 @@
+"""One module a file format. Each turns a path into a `Source`."""

@@ -1,0 +1,103 @@
+"""Takes the rate, unit and start from the lines above a table. Nothing else there is kept."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from gateway.files.channels import Column, is_unit, kind_of
+from gateway.files.readers.text.times import moment_of
+from pipelines.signals import Kind
+
+_NUMBER = r"(?<![\d.])(\d+(?:[.,]\d+)?)"
+_HERTZ = r"(khz|hz|hertz|hercios?|sps|samples/s|гц|герц|赫兹|赫茲|ヘルツ|헤르츠)"
+_RATE_AFTER_KEY = re.compile(
+    r"(?:sampl\w{0,3}[ _]?(?:rate|freq)|\bfs|\bsrate|abtast|messrate|^\W*rate)[^\d\n]{0,20}"
+    rf"{_NUMBER}\s*{_HERTZ}?",
+    re.I,
+)
+_RATE_IN_HERTZ = re.compile(rf"{_NUMBER}\s*{_HERTZ}", re.I)
+_OTHER_FREQUENCY = re.compile(r"filt|notch|pass|band|mains|cut|\b[hl]pf?\b", re.I)
+_MOMENT = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ,]+\d\d?:\d\d:\d[\d.]*( ?[APZ+-][M\d:]*)?")
+
+_BITALINO_SPAN_MV = 3300 / 1100  # its supply over its ECG sensor's gain
+
+
+@dataclass
+class Facts:
+    rate_hz: float | None = None
+    unit: str = ""
+    start: datetime | None = None
+    columns: list[Column | None] = field(default_factory=list)  # None: not a signal
+
+
+def facts_of(lines: list[str]) -> Facts:
+    for line in lines:
+        if '"sampling rate"' in line:
+            with suppress(ValueError, LookupError, TypeError, AttributeError, OverflowError):
+                return _opensignals(line)
+    lines = [line[:1000] for line in lines]
+    return Facts(_rate_hz(lines), _unit(lines), _start(lines))
+
+
+def _rate_hz(lines: list[str]) -> float | None:
+    keyed = [found for line in lines for found in _RATE_AFTER_KEY.findall(line)]
+    others = [line for line in lines if not _OTHER_FREQUENCY.search(line)]
+    rates_hz = set()
+    for number, unit in keyed or [f for line in others for f in _RATE_IN_HERTZ.findall(line)]:
+        in_thousands = unit.lower() == "khz" or re.fullmatch(r"[1-9],000", number)
+        rates_hz.add(float(number.replace(",", ".")) * (1000 if in_thousands else 1))
+    return rates_hz.pop() if len(rates_hz) == 1 else None
+
+
+def _unit(lines: list[str]) -> str:
+    for line in lines:
+        found = re.fullmatch(r'[^,;:=\t]+[,;:=\t|][\s"]*([^\s,;"]+)[\s",;]*', line)
+        found = re.search(r"units?\s*[:=,;]\s*([^\s,;]+)", line, re.I) or found
+        if found and is_unit(found[1]):
+            return found[1]
+    return ""
+
+
+def _start(lines: list[str]) -> datetime | None:
+    """Only a time that is called the start, or has a zone as Apple's has in every language."""
+    for line in lines:
+        found = _MOMENT.search(line)
+        if not found or re.search(r"export|birth|geburt|\bdob\b|\bend|stop", line, re.I):
+            continue
+        moment = moment_of(found[0].strip())
+        if moment and (moment.tzinfo or re.search(r"start|record|begin", line, re.I)):
+            return moment
+    return None
+
+
+def _opensignals(line: str) -> Facts:
+    devices = json.loads(line[line.index("{") : line.rindex("}") + 1]).values()
+    devices = sorted(devices, key=lambda device: device.get("position", 0))
+    first = devices[0]
+    return Facts(
+        rate_hz=float(first["sampling rate"]),
+        start=moment_of(f"{first.get('date')} {first.get('time')}"),
+        columns=[column for device in devices for column in _opensignals_columns(device)],
+    )
+
+
+def _opensignals_columns(device: dict[str, Any]) -> list[Column | None]:
+    """The counter and the digital lines come first, and the sensors last."""
+    sensors = device["sensor"]
+    names, resolutions = device["column"][-len(sensors) :], device["resolution"][-len(sensors) :]
+    columns: list[Column | None] = [None] * (len(device["column"]) - len(sensors))
+    for name, sensor, bits in zip(names, sensors, resolutions, strict=True):
+        kind = kind_of(Column(sensor[:3] if sensor != "XYZ" else "acc"))
+        if kind is None and not sensor.startswith(("RAW", "CUSTOM")):
+            kind = Kind.OTHER
+        if device.get("convertedValues") or kind is not Kind.ECG:
+            columns.append(Column(str(name), "mV" if kind is Kind.ECG else "", kind=kind))
+            continue
+        levels = 1 << min(int(bits), 24)
+        known = str(device.get("device")).startswith("bitalino")
+        unit, scale = ("mV", _BITALINO_SPAN_MV / levels) if known else ("", 1.0)
+        columns.append(Column(str(name), unit, None, scale, levels / 2, (0, levels - 1), kind))
+    return columns

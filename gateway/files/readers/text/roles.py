@@ -1,0 +1,162 @@
+"""Tells a table's clocks and counters from its signals."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from gateway.files.channels import MILLISECONDS, Column, fits, kind_of, plain_unit, words_of
+from gateway.files.readers.text.layout import Layout
+from gateway.files.readers.text.notation import Cell
+from gateway.files.readers.text.preamble import Facts
+from gateway.files.readers.text.times import moment_of, unix_moment, unix_unit_s
+from gateway.files.source import UnreadableError
+from pipelines.signals import Floats, Kind
+
+_TIME_NAME = re.compile(
+    r"\b(time\w*|\w*stamps?|zeit\w*|temps|tiempo|tempo|tijd|elapsed|date\w*|epoch|since)\b"
+    r"|^(t|ts|s|secs?|seconds|ms|millis\w*|micros\w*)( [mun]?s)?$"
+)
+
+
+@dataclass(frozen=True)
+class Clock:
+    column: int
+    unit_s: float | None  # None if the file does not say
+
+
+@dataclass(frozen=True)
+class Counter:
+    column: int
+    modulus: int | None
+
+
+@dataclass(frozen=True)
+class Roles:
+    signals: dict[int, Column]  # by column
+    clock: Clock | None
+    counter: Counter | None
+    start: datetime | None
+
+
+def roles_of(layout: Layout, facts: Facts, opening: dict[int, Floats]) -> Roles:
+    """`opening` holds the first rows of each column that is not text."""
+    signals: dict[int, Column] = {}
+    clocks: list[Clock] = []
+    unnamed_clocks: list[Clock] = []
+    is_described = len(facts.columns) == len(layout.names)
+    counters: list[Counter] = []
+    for at, cells in opening.items():
+        values = cells[~np.isnan(cells)]
+        column = _described(layout.names[at], layout.units[at])
+        is_named_time = _TIME_NAME.search(words_of(column.name)) and kind_of(column) is not Kind.RR
+        is_alone = len(opening) == 1
+        may_tell_time = not is_alone and kind_of(column) is None
+        if is_described and (described := facts.columns[at]):
+            signals[at] = described
+        elif layout.contents[at] is Cell.TIME:
+            clocks.append(Clock(at, 1.0))
+        elif is_named_time and not is_alone:
+            unit_s, counter = _unit_s(column, values), _counter(at, values)
+            if counter and not unit_s and values[0] <= 1:  # 0, 1, 2 need not be milliseconds
+                counters.append(counter)
+            else:
+                clocks.append(Clock(at, unit_s))
+        elif may_tell_time and (counter := _counter(at, values)):
+            counters.append(counter)
+        elif may_tell_time and rises(values):
+            unnamed_clocks.append(Clock(at, _unit_s(column, values)))
+        elif not is_described and (layout.contents[at] is Cell.NUMBER or column.name):
+            signals[at] = _with_app_knowledge(column, layout, facts)
+    if not signals:
+        raise UnreadableError("it has times or counters, but no column of samples")
+    clocks = [
+        clock for clock in clocks or unnamed_clocks if np.isfinite(opening[clock.column]).any()
+    ]
+    return Roles(
+        _named(signals),
+        max(clocks, key=lambda c: _merit(opening[c.column], layout, c), default=None),
+        counters[0] if counters else None,
+        _start(layout, clocks, opening) or facts.start,
+    )
+
+
+def _described(heading: str, unit: str) -> Column:
+    """Parts `ecg [uV]`, `ECG (mV)`, `ECG in mV` or `ecg_mv` into name and unit."""
+    heading = " ".join(heading.split())[:80]
+    if found := re.fullmatch(r"(.*?) ?[\[(]([^\[\]]*?)[\])]", heading):
+        return Column(found[1], unit or found[2].strip())
+    if found := re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/]+|m/s\S+)", heading):
+        stem = Column(found[1])
+        is_time = _TIME_NAME.search(words_of(stem.name)) and plain_unit(found[2]) in MILLISECONDS
+        is_lead_v = found[2] in "vV" and not words_of(stem.name).startswith("volt")
+        if is_time or (fits(found[2], kind_of(stem) or Kind.ECG) and not is_lead_v):
+            return Column(found[1], unit or found[2])
+    return Column(heading, unit)
+
+
+def _with_app_knowledge(column: Column, layout: Layout, facts: Facts) -> Column:
+    if any("OpenBCI" in line for line in layout.preamble) and column.name:
+        # Its accelerometer is zero between readings, and would count as violent movement.
+        is_exg = column.name.upper().startswith(("EXG", "EEG"))
+        return replace(column, unit="uV") if is_exg else replace(column, kind=Kind.OTHER)
+    if not column.unit and fits(facts.unit, kind_of(column)):
+        return replace(column, unit=facts.unit)
+    return column
+
+
+def _named(signals: dict[int, Column]) -> dict[int, Column]:
+    if len(signals) == 1 and 0 in signals:
+        # The line above a lone column may be a title, with the wearer's name in it.
+        column, kind = signals[0], kind_of(signals[0])
+        if kind is None or " " in column.name:
+            return {0: replace(column, name=kind or "signal", kind=kind)}
+    return {
+        at: replace(column, name=column.name or f"signal_{place}")
+        for place, (at, column) in enumerate(signals.items())
+    }
+
+
+def _unit_s(column: Column, values: Floats) -> float | None:
+    for word in (plain_unit(column.unit), *words_of(column.name).split()):
+        if word in MILLISECONDS:
+            return MILLISECONDS[word] / 1000
+    return unix_unit_s(values[0]) if len(values) else None
+
+
+def _counter(at: int, values: Floats) -> Counter | None:
+    steps = np.diff(values)
+    if len(steps) < 2 or np.mean(steps == 1) < 0.7:
+        return None
+    levels = int(values.max()) + 1
+    wraps = (steps < 0).any() and values.min() == 0 and levels.bit_count() == 1
+    return Counter(at, levels if wraps else None)
+
+
+def rises(values: Floats) -> bool:
+    steps = np.diff(values)
+    rising, falling = int((steps > 0).sum()), int((steps < 0).sum())
+    return rising >= 4 and falling <= rising / 50 and values[-1] > values[0]
+
+
+def _merit(cells: Floats, layout: Layout, clock: Clock) -> tuple[float, bool]:
+    """A sensor's even steps beat a phone's arrival times, and numbers are quicker than text."""
+    steps = np.diff(cells[~np.isnan(cells)])
+    usual = float(np.median(steps)) if len(steps) else 0.0
+    evenness = float(np.mean(np.abs(steps - usual) < 0.3 * usual)) if usual > 0 else 0.0
+    moves = 0.01 if (steps > 0).any() else 0.0
+    return round(evenness, 2) + moves, layout.contents[clock.column] is Cell.NUMBER
+
+
+def _start(layout: Layout, clocks: list[Clock], opening: dict[int, Floats]) -> datetime | None:
+    moments = []
+    for clock in clocks:
+        at = clock.column
+        if layout.contents[at] is not Cell.TIME:
+            moments.append(unix_moment(opening[at][0]))
+        elif at and layout.contents[at - 1] is Cell.DATE:
+            moments.append(moment_of(" ".join(layout.first_row[at - 1 : at + 1])))
+        else:
+            moments.append(moment_of(layout.first_row[at]))
+    return max(filter(None, moments), key=lambda moment: bool(moment.tzinfo), default=None)

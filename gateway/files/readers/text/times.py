@@ -1,0 +1,89 @@
+"""Reads a text file's dates and times of day."""
+
+import re
+from datetime import UTC, datetime, time, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gateway.files.readers.text.notation import CLOCK, date_of
+from pipelines.signals import Floats
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d\d)?")
+_DAY_S = 86_400
+_UNIX_YEARS_S = (1e9, 4e9)  # 2001 to 2096; a counter from power-on, or Polar's epoch, is outside
+
+
+def moment_of(text: str) -> datetime | None:
+    """A date with a time, naive unless the text gives a zone."""
+    found = re.fullmatch(CLOCK, text)
+    if not found or not (day := date_of(found["date"])):
+        return None
+    try:
+        zone = time.fromisoformat(f"00:00{found['zone'] or ''}".replace("UTC", "Z")).tzinfo
+        seconds = float(_seconds_of_day(pd.DataFrame([found.groupdict()]), dated=True)[0])
+        return datetime.combine(day, time(), zone) + timedelta(seconds=seconds)
+    except (ValueError, OverflowError):
+        return None
+
+
+def unix_unit_s(stamp: float) -> float | None:
+    """The unit in which this number is a Unix time of our days, if there is one."""
+    low, high = _UNIX_YEARS_S
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if low < stamp * unit < high), None)
+
+
+def unix_moment(stamp: float) -> datetime | None:
+    unit_s = unix_unit_s(stamp)
+    return datetime.fromtimestamp(stamp * unit_s, UTC) if unit_s else None
+
+
+class TimeParser:
+    """Turns one column's cells, a run at a time, into seconds from some origin."""
+
+    def __init__(self, example: str) -> None:
+        found = re.fullmatch(CLOCK, example)
+        self._is_iso = bool(_ISO.fullmatch(example))
+        self._has_date = bool(found and found["date"])
+        # Slashed dates may swap day and month from row to row; midnight is counted instead.
+        self._trusts_date = bool(found and re.match(r"\d{4}|\d+\.|.*[a-z]", found["date"]))
+        self._turn_s = 3600 if found and not found["hours"] and not self._has_date else _DAY_S
+        self._last_s: float | None = None
+        self._turns = 0
+
+    def __call__(self, cells: Any) -> Floats:
+        if self._is_iso:
+            moments = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+            since = moments - pd.Timestamp("2020-01-01", tz="UTC")
+            return np.asarray(since / pd.Timedelta(seconds=1), dtype=np.float64)
+        parts = cells.astype("str").str.strip(" '").str.extract(f"^{CLOCK}$")
+        seconds = _seconds_of_day(parts, self._has_date)
+        if not self._trusts_date:
+            return self._unwrapped(seconds)
+        days = {text: day.toordinal() for text in parts["date"].dropna().unique()
+                if (day := date_of(text))}  # fmt: skip
+        ordinals: Floats = parts["date"].map(days).to_numpy(np.float64)
+        return seconds + _DAY_S * (ordinals - 737_000)  # near 2020, to keep microseconds
+
+    def _unwrapped(self, seconds: Floats) -> Floats:
+        known = ~np.isnan(seconds)
+        if known.any():
+            stamps = seconds[known]
+            steps = np.diff(stamps, prepend=stamps[0] if self._last_s is None else self._last_s)
+            turns = self._turns + np.cumsum(steps < -self._turn_s / 12)
+            self._last_s, self._turns = float(stamps[-1]), int(turns[-1])
+            seconds[known] = stamps + turns * self._turn_s
+        return seconds
+
+
+def _seconds_of_day(parts: Any, dated: bool) -> Floats:
+    hours, minutes = parts["hours"].astype(float), parts["minutes"].astype(float)
+    seconds = parts["seconds"].str.replace("[,:]", ".", regex=True).astype(float)
+    if dated:  # after a date, 12:30 is hours and minutes
+        short = hours.isna()
+        hours, minutes = hours.mask(short, minutes), minutes.mask(short, seconds)
+        seconds = seconds.mask(short, 0.0)
+    half = parts["half"].fillna("").astype("str").str.lower()
+    hours = hours.fillna(0).mask(half != "", hours % 12 + 12 * (half == "pm"))
+    return np.array(hours * 3600 + minutes * 60 + seconds, dtype=np.float64)

@@ -1,0 +1,18 @@
+"""This machine's time zone, with its daylight-saving rules."""
+
+import os
+from datetime import datetime, tzinfo
+from pathlib import Path
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+
+def system_timezone() -> tzinfo:
+    try:
+        if name := os.environ.get("TZ", "").lstrip(":"):
+            return ZoneInfo(name)
+        with Path("/etc/localtime").open("rb") as file:
+            return ZoneInfo.from_file(file)
+    except (OSError, ValueError, ZoneInfoNotFoundError):
+        todays_offset = datetime.now().astimezone().tzinfo
+        assert todays_offset is not None
+        return todays_offset

@@ -1,0 +1,67 @@
+"""Puts a Holter-style report together."""
+
+from datetime import tzinfo
+from importlib.metadata import version
+from pathlib import Path
+
+import matplotlib.style
+
+from gateway.files.drafts import Drafts
+from gateway.files.periods import Period
+from gateway.files.selection import Selection
+from gateway.report import charts, exhibits, tables
+from gateway.report.sheet import FAINT, NOTICE, RED, STYLE, Sheet
+from gateway.report.study import Study
+from gateway.report.subject import USUAL_STRIPS, Subject
+from gateway.report.wording import Times, duration
+from gateway.store.reader import Reader
+
+
+def write_report(
+    reader: Reader,
+    subject: Subject,
+    period: Period,
+    zone: tzinfo,
+    path: Path,
+    *,
+    paper_size: str = "a4",
+    strips: int = USUAL_STRIPS,
+) -> None:
+    """For a stored device and a bounded period. The file appears whole or not at all."""
+    Selection(reader, subject.id, period, zone).require_data()
+    write_study(Study(reader, subject, period, Times(zone)), path, paper_size, strips)
+
+
+def write_study(
+    study: Study, path: Path, paper_size: str = "a4", strips: int = USUAL_STRIPS
+) -> None:
+    # "default" sets aside the user's own matplotlibrc, which could crop the page or call TeX.
+    with Drafts() as drafts, matplotlib.style.context(["default", STYLE]):
+        file, sheet = drafts.binary(path), Sheet(paper_size)
+        _add_title(sheet, study)
+        sheet.heading("Summary")
+        sheet.table((50, 130), tables.summary_rows(study), text_columns=2)
+        tables.add_episode_counts(sheet, study)
+        sheet.heading("Trends")
+        charts.add_heart_rate(sheet, study)
+        charts.add_other_trends(sheet, study)
+        charts.add_poincare(sheet, study)
+        tables.add_hours(sheet, study)
+        tables.add_episode_list(sheet, study)
+        exhibits.add_strips(sheet, study, strips)
+        sheet.save(file, f"Heart report: {study.subject.name}")
+
+
+def _add_title(sheet: Sheet, study: Study) -> None:
+    sheet.paragraph(f"Heart report: {study.subject.name}", 16, bold=True)
+    sheet.paragraph(study.times.period(study.period), 9.5)
+    sheet.paragraph(
+        f"{study.subject.source}. Made by heartgate {version('heartgate')}.", color=FAINT
+    )
+    sheet.paragraph(f"{NOTICE} Check each against its strip.", color=RED)
+    if not all(connection.clock_synchronised for connection in study.trends.connections):
+        sheet.note("The gateway's clock was not confirmed by a time server, so times may be wrong.")
+    if expired_s := study.coverage.expired_s:
+        sheet.note(
+            f"{duration(expired_s)} of signal has been removed for age; its findings remain."
+        )

@@ -1,0 +1,1 @@
+"""Compares detected beats with reference annotations."""

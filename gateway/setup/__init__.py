@@ -1,0 +1,1 @@
+"""Getting a machine ready: finding devices, installing the service, and diagnosing faults."""

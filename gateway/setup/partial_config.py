@@ -1,0 +1,34 @@
+"""The little that `scan` and `pair` take from a configuration, which may not be finished yet."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from device_drivers.bluetooth.host import BluetoothSettings
+from gateway.commands.options import SYSTEM_CONFIG
+from gateway.errors import InputError
+from gateway.toml_file import read_toml
+
+
+def read_if_present(path: Path) -> dict[str, Any]:
+    """The default file is optional; one that the user named is not."""
+    if path == SYSTEM_CONFIG and not os.access(path, os.R_OK):
+        return {}
+    return read_toml(path).data
+
+
+def bluetooth_settings(tables: dict[str, Any], path: Path) -> BluetoothSettings:
+    try:
+        return BluetoothSettings.model_validate(tables.get("bluetooth", {}), strict=True)
+    except ValidationError:
+        raise InputError(
+            f"{path}: [bluetooth] is not valid; `heartgate check --config {path}` says why"
+        ) from None
+
+
+def device_ids(tables: dict[str, Any]) -> set[str]:
+    devices = tables.get("device")
+    listed = devices if isinstance(devices, list) else []
+    return {str(each.get("id")).lower() for each in listed if isinstance(each, dict)}

@@ -1,0 +1,219 @@
+"""The daemon's one writer. It commits every few seconds, and outlasts a full or failing disk."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import aiosqlite
+import structlog
+
+from gateway.backoff import sleep_or_wake
+from gateway.store import database
+from gateway.store.backlog import Backlog
+from gateway.store.recorder import Recorder
+from gateway.store.statements import Statement, batched
+
+# With a quarter-second block and the commit itself, a power cut costs under 5 s.
+COMMIT_EVERY_S = 3.5
+_URGENT_SPACING_S = 0.05  # lets a burst of urgent rows share one commit
+
+log = structlog.get_logger()
+
+# What an earlier run left open ends where its data does.
+_CLOSE_LEFTOVERS = [
+    Statement(
+        "UPDATE events SET end_s = max(raised_s, coalesce("
+        " (SELECT last_s FROM connections WHERE id = connection), raised_s))"
+        " WHERE end_s IS NULL AND boot NOT IN (SELECT boot FROM connections WHERE imported)"
+    ),
+    Statement(
+        "UPDATE connections SET end_reason = 'the gateway was killed or lost power'"
+        " WHERE end_reason IS NULL AND NOT imported"
+    ),
+]
+
+
+class Store:
+    """`put` never blocks and never fails: `fault` says when rows are not reaching the disk."""
+
+    def __init__(self, directory: Path, backlog: Backlog | None = None) -> None:
+        self.directory = directory
+        self.fault: str | None = None
+        self.newly_set_aside: list[Path] = []  # damaged files that no alarm has told of yet
+        self.progress_at = time.monotonic()  # a failed attempt counts; a hung one does not
+        # Rows that a fresh database needs again, besides the recorders' own.
+        self.headings: list[Callable[[], Iterable[Statement]]] = []
+        self._backlog = backlog or Backlog()
+        self._backlog.extend(_CLOSE_LEFTOVERS)
+        self._set_aside: list[str] = []
+        self._recorders: list[Recorder] = []
+        self._db: aiosqlite.Connection | None = None
+        self._lock = asyncio.Lock()
+        self._urgent = asyncio.Event()
+
+    async def open(self) -> None:
+        """Raises only for a database that must not be touched."""
+        await self.flush()
+
+    async def run(self) -> None:
+        due = time.monotonic() + COMMIT_EVERY_S
+        while True:
+            await sleep_or_wake(self._urgent, due - time.monotonic())
+            due = time.monotonic() + COMMIT_EVERY_S
+            await self.flush()
+            await asyncio.sleep(1.0 if self.fault else _URGENT_SPACING_S)
+
+    async def close(self) -> None:
+        await self.flush()
+        async with self._lock:
+            await self._disconnect()
+        if self.fault:
+            log.error("stopped with data that could not be stored", bytes=self._backlog.bytes)
+
+    def put(self, *statements: Statement, urgent: bool = False) -> None:
+        """Queue statements, which are committed in order and together; at once if urgent."""
+        self._backlog.extend(statements)
+        if urgent:
+            self._urgent.set()
+
+    def attach(self, recorder: Recorder) -> None:
+        self._recorders.append(recorder)
+        self.put(*recorder.heading())
+
+    def detach(self, recorder: Recorder) -> None:
+        self._recorders.remove(recorder)
+        self.put(*recorder.drain())
+
+    async def flush(self) -> bool:
+        """Commit all that has been recorded so far. Returns whether it is on the disk."""
+        return await asyncio.shield(self._flush())  # cancelled halfway, it would lose its rows
+
+    async def _flush(self) -> bool:
+        async with self._lock:
+            self._urgent.clear()
+            drained = [s for recorder in self._recorders for s in recorder.drain()]
+            self._backlog.extend(sorted(drained, key=attrgetter("sql")))  # fewer, larger batches
+            statements = self._backlog.take()
+            try:
+                await self._commit_or_start_afresh(statements)
+            except (sqlite3.Error, OSError) as error:
+                self._backlog.give_back(statements)
+                await self._failed(error)
+            else:
+                self._backlog.committed()
+                if self.fault:
+                    log.info("storing again", **self._dropped())
+                self.fault = None
+            self.progress_at = time.monotonic()
+            return self.fault is None
+
+    @asynccontextmanager
+    async def transaction(self) -> AsyncIterator[aiosqlite.Connection]:
+        """For short work that reads and writes. Raises sqlite3.Error while the disk fails."""
+        async with self._lock:
+            if self._db is None:
+                raise sqlite3.OperationalError(self.fault or "the database is closed")
+            try:
+                async with _transaction(self._db):
+                    yield self._db
+            except sqlite3.Error as error:
+                if database.is_corruption(error):
+                    await self._replace_damaged(error)
+                raise
+
+    def status(self) -> dict[str, Any]:
+        size = 0
+        for suffix in ("", "-wal"):  # the newest data is in the log
+            with suppress(OSError):
+                size += (self.directory / f"{database.FILE_NAME}{suffix}").stat().st_size
+        return {
+            "directory": str(self.directory),
+            "size_bytes": size,
+            "fault": self.fault,
+            "waiting_bytes": self._backlog.bytes,
+            "set_aside": list(self._set_aside),
+            **self._dropped(),
+        }
+
+    def _dropped(self) -> dict[str, int]:
+        backlog = self._backlog
+        return {"dropped_samples": backlog.dropped_samples, "dropped_rows": backlog.dropped_rows}
+
+    async def _commit_or_start_afresh(self, statements: list[Statement]) -> None:
+        try:
+            await self._commit(statements)
+        except sqlite3.Error as error:
+            if not database.is_corruption(error):
+                raise
+            await self._replace_damaged(error)
+            await self._commit(statements)
+
+    async def _commit(self, statements: list[Statement]) -> None:
+        statements = [*statements, *self._backlog.gaps()]
+        if self._db is not None and not (self.directory / database.FILE_NAME).exists():
+            log.error("the database was removed; starting a new one")
+            await self._disconnect()
+        if self._db is None:
+            # Opened apart, since aiosqlite leaves its thread behind when opening fails.
+            opened = await asyncio.to_thread(self._connect)
+            self._db = await aiosqlite.Connection(lambda: opened, iter_chunk_size=64)
+            statements += [s for heading in self.headings for s in heading()]
+            statements += [s for recorder in self._recorders for s in recorder.heading()]
+        if not statements:
+            return
+        async with _transaction(self._db):
+            for sql, rows in batched(statements):
+                try:
+                    await self._db.executemany(sql, rows)
+                except (sqlite3.IntegrityError, sqlite3.ProgrammingError, OverflowError):
+                    # Our own mistake, which no retry will mend: it must not block the rest.
+                    log.exception("rows refused by the database", sql=sql)
+                    self._backlog.dropped_rows += len(rows)
+
+    def _connect(self) -> sqlite3.Connection:
+        db = database.open_for_writing(self.directory)
+        try:
+            if not self.fault:  # not on every retry
+                database.check_if_small(db, self.directory)
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db
+
+    async def _replace_damaged(self, error: Exception) -> None:
+        await self._disconnect()
+        kept = await asyncio.to_thread(database.set_aside, self.directory)
+        self._set_aside.append(kept.name)
+        self.newly_set_aside.append(kept)
+        log.error("damaged database set aside", cause=str(error), file=str(kept))
+
+    async def _failed(self, error: Exception) -> None:
+        if self.fault is None:
+            log.error("cannot store; holding data in memory and retrying", cause=str(error))
+        self.fault = str(error)
+        for recorder in self._recorders:
+            recorder.seal()
+        await self._disconnect()  # closing also folds the log back, which may free space
+
+    async def _disconnect(self) -> None:
+        db, self._db = self._db, None
+        if db is not None:
+            with suppress(sqlite3.Error):
+                await db.close()
+
+
+@asynccontextmanager
+async def _transaction(db: aiosqlite.Connection) -> AsyncIterator[None]:
+    try:
+        await db.execute("BEGIN IMMEDIATE")
+        yield
+        await db.commit()
+    except BaseException:
+        with suppress(sqlite3.Error):
+            await db.rollback()
+        raise

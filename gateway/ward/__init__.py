@@ -1,0 +1,1 @@
+"""The ward: a collector from MQTT into PostgreSQL, and its page."""

@@ -1,0 +1,90 @@
+"""The collector's life. It holds nothing that a gateway would not send again.
+
+So any fault of the broker or the database ends the whole session. Leaving the shared subscription
+then hands its share to collectors that can still store.
+"""
+
+import asyncio
+import secrets
+
+import structlog
+
+from gateway.daemon import systemd
+from gateway.uplink.broker import Login, connected, keep_trying
+from gateway.uplink.messages import FROM_GATEWAY
+from gateway.uplink.topics import from_gateway
+from gateway.ward import database
+from gateway.ward.analyst import Analyst
+from gateway.ward.dispatch import keep_dispatching
+from gateway.ward.intake import Lane
+from gateway.ward.page import serving
+from gateway.ward.settings import WardConfig
+from gateway.web.server import until_renewed
+
+ACCOUNT = "collector@ward"  # no gateway's id can hold an "@"
+_CONNECTIONS = 5  # three lanes, the analyst and the dispatcher
+_LARGEST_BYTES = 16_000_000  # far above the limit, so that an oversized message leaves a trace
+
+log = structlog.get_logger()
+
+
+class Collector:
+    def __init__(self, config: WardConfig) -> None:
+        self._config = config
+        self.problem: str | None = "starting"
+        self.url: str | None = None
+
+    async def run(self) -> None:
+        """Until it is cancelled."""
+        async with asyncio.TaskGroup() as group:
+            if self._config.web:
+                group.create_task(keep_trying("the page", self._serve_page))
+            if period_s := systemd.watchdog_period_s():
+                group.create_task(_feed_watchdog(period_s))
+            systemd.notify("READY=1")
+            await keep_trying("the collector", self._session, self._note)
+
+    async def _serve_page(self) -> None:
+        settings = self._config.web
+        assert settings is not None
+        async with serving(self._config, settings, lambda: self.problem) as self.url:
+            log.info("page served", url=self.url)
+            await until_renewed(settings)
+
+    async def _session(self) -> None:
+        """Alarms have a connection to the broker and one to the database all to themselves."""
+        async with (
+            database.opened(self._config.collector, _CONNECTIONS) as pool,
+            connected(self._login()) as urgent,
+            connected(self._login()) as bulk,
+        ):
+            alarms, small, raw = (Lane(pool, broker.publish) for broker in (urgent, bulk, bulk))
+            urgent.receiver = alarms.put
+            bulk.receiver = lambda at, text: (raw if at.endswith("/raw") else small).put(at, text)
+            group = await pool.fetchval("SELECT name FROM subscription")
+            for kind in FROM_GATEWAY:
+                broker = urgent if kind == "alarm" else bulk
+                await broker.subscribe(f"$share/{group}/{from_gateway('+', kind)}")
+            log.info("collecting", broker=self._config.collector.broker)
+            self._note(None)
+            await bulk.run(
+                urgent.run(alarms.run()),
+                small.run(),
+                raw.run(),
+                Analyst(self._config.plan).run(pool),
+                keep_dispatching(pool, bulk.publish),
+            )
+
+    def _login(self) -> Login:
+        client_id = f"heartgate{secrets.token_hex(7)}"
+        return Login(self._config.collector, client_id, ACCOUNT, _LARGEST_BYTES)
+
+    def _note(self, problem: str | None) -> None:
+        self.problem = problem
+        systemd.notify(f"STATUS={problem or 'collecting'}")
+
+
+async def _feed_watchdog(period_s: float) -> None:
+    while True:
+        systemd.notify("WATCHDOG=1")
+        await asyncio.sleep(period_s / 4)

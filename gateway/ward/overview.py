@@ -1,0 +1,86 @@
+"""What the ward needs to know now, as JSON: beds, open alarms, and the step ranking."""
+
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from gateway.ward.database import Pool
+
+Json = dict[str, Any]
+MOST_GATEWAYS = 1000
+MOST_ALARMS = 200
+_MOST_RANKED = 2000
+
+# An alarm has lapsed if its gateway no longer lists it, and yet its end never came.
+ALARMS = """
+SELECT * FROM (
+    SELECT a.gateway, event AS id, device, name, priority, detail, onset, raised, ended AS "end",
+        acknowledged OR seen IS NOT NULL AS acknowledged, clock_synchronised,
+        coalesce(status->>'name', a.gateway) AS gateway_name,
+        coalesce(status->'devices'->device->>'name', device) AS device_name,
+        ended IS NULL AND coalesce(heard, now()) > received + interval '2 min'
+            AND NOT coalesce(status->'open_alarms' @> to_jsonb(event), false) AS lapsed
+    FROM alarms a LEFT JOIN gateways g ON g.id = a.gateway WHERE {}) alarm
+"""
+_OPEN = "(ended IS NULL OR (NOT acknowledged AND seen IS NULL))"
+_OPEN_ALARMS = f"""
+SELECT *, count(*) OVER () AS total FROM ({ALARMS.format(_OPEN)}) open
+WHERE NOT (lapsed AND acknowledged)
+ORDER BY acknowledged, "end" IS NOT NULL OR lapsed,
+    array_position(ARRAY['critical', 'warning', 'info'], priority), onset DESC
+LIMIT {MOST_ALARMS}
+"""
+_GATEWAYS = f"""
+SELECT s.id, heard, silent, status - 'open_alarms' - 'session' AS status, r.version AS wanted_rules
+FROM gateway_states s LEFT JOIN rule_sets r ON r.number = s.rule_set
+WHERE $1 = '' OR strpos(lower(concat_ws(' ', s.id, status->>'name',
+    jsonb_path_query_array(status, '$.devices.*.name'))), lower($1)) > 0
+ORDER BY status->'open_alarms' = '[]', NOT silent, s.id LIMIT {MOST_GATEWAYS}
+"""
+_COUNTS = """
+SELECT count(*) AS gateways, count(*) FILTER (WHERE silent) AS silent,
+    (SELECT count(*) FROM set_aside WHERE received > now() - interval '7 days') AS set_aside
+FROM gateway_states
+"""
+_RANKING = f"""
+SELECT *, rank() OVER (PARTITION BY "group" ORDER BY steps DESC NULLS LAST) FROM (
+    SELECT d.value->>'group' AS "group", d.value->>'name' AS name,
+        (SELECT sum(steps)::float8 FROM activity
+         WHERE gateway = g.id AND device = d.key AND date >= $1 AND date < $1 + 7) AS steps
+    FROM gateways g, jsonb_each(status->'devices') d WHERE d.value->>'group' IS NOT NULL) wearer
+ORDER BY "group", rank, name LIMIT {_MOST_RANKED}
+"""
+_ACKNOWLEDGE = f"UPDATE alarms SET seen = now() WHERE seen IS NULL AND {_OPEN} AND "
+
+
+def plain(record: Any) -> Json:
+    return {k: v.isoformat() if isinstance(v, date | datetime) else v for k, v in record.items()}
+
+
+async def overview(pool: Pool, search: str) -> Json:
+    alarms = [plain(alarm) for alarm in await pool.fetch(_OPEN_ALARMS)]
+    totals = [alarm.pop("total") for alarm in alarms]
+    gateways = [plain(gateway) for gateway in await pool.fetch(_GATEWAYS, search)]
+    return {
+        "counts": plain(await pool.fetchrow(_COUNTS)) | {"alarms": max(totals, default=0)},
+        "alarms": alarms,
+        "gateways": [gateway.pop("status") | gateway for gateway in gateways],
+    }
+
+
+async def acknowledge(pool: Pool, gateway: str, event: int) -> None:
+    await pool.execute(f"{_ACKNOWLEDGE} gateway = $1 AND event = $2", gateway, event)
+
+
+async def acknowledge_ended(pool: Pool) -> None:
+    await pool.execute(f"{_ACKNOWLEDGE} ended IS NOT NULL")
+
+
+async def ranking(pool: Pool, day: date) -> Json:
+    """Of those who are in a group now, so leaving one takes effect for past weeks too."""
+    monday = day - timedelta(days=day.weekday())
+    groups: dict[str, list[Json]] = {}
+    for group, name, steps, rank in await pool.fetch(_RANKING, monday):
+        known = steps is not None
+        wearer = {"name": name, "steps": steps and int(steps), "rank": rank if known else None}
+        groups.setdefault(group, []).append(wearer)
+    return {"groups": [{"name": name, "wearers": wearers} for name, wearers in groups.items()]}

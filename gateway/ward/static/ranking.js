@@ -1,0 +1,39 @@
+// The week's steps, among those who joined a group.
+
+import { get, loading } from "/static/parts/api.js";
+import { el, note } from "/static/parts/dom.js";
+import { amount, dateText } from "/static/parts/words.js";
+import { href, stepper } from "./places.js";
+
+const row = (tag, cells) =>
+  el(
+    "tr",
+    {},
+    cells.map((cell) => el(tag, {}, cell)),
+  );
+
+const drawGroup = ({ name, wearers }) =>
+  el(
+    "section",
+    { class: "panel" },
+    el("h2", {}, name),
+    el(
+      "table",
+      { class: "ranking" },
+      row("th", ["Place", "Wearer", "Steps"]),
+      wearers.map((wearer) => row("td", [amount(wearer.rank), wearer.name, amount(wearer.steps)])),
+    ),
+  );
+
+export function rankingView(state, { date }) {
+  async function load() {
+    const week = await get("/api/ranking", { date });
+    return [
+      stepper(`Week from ${dateText(week.date)}`, week, (to) => href("ranking", { date: to })),
+      week.groups.length
+        ? el("div", { class: "cards" }, week.groups.map(drawGroup))
+        : note("Nobody has joined a group."),
+    ];
+  }
+  return { node: loading(load) };
+}

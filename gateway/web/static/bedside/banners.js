@@ -1,0 +1,121 @@
+// What stays on top of every view, and sounds: a lost connection, alarms, and a silence.
+
+import { post } from "../parts/api.js";
+import { button, el, fill, refill } from "../parts/dom.js";
+import { clock, day, moment } from "../parts/words.js";
+import { href, titleOf } from "./places.js";
+
+const SILENCE_MIN = 10;
+const RANK = { critical: 2, warning: 1, info: 0 };
+const ADVICE = {
+  lost: "Check the wearer, then the gateway and the network.",
+  refused: "The gateway refuses the live connection; too many pages may be open.",
+  locked: "Sign in again.",
+};
+
+const part = (id) => document.getElementById(id);
+const banner = (tone, title, text, ...controls) =>
+  el(
+    "div",
+    { class: `banner ${tone}` },
+    el("p", {}, el("strong", {}, title), text),
+    el("div", { class: "row" }, controls),
+  );
+
+let lossHushed = false;
+
+export function showBanners(link, sound) {
+  const { status, live } = link;
+  const waiting = (status?.alarms ?? [])
+    .filter((alarm) => !alarm.acknowledged)
+    .sort((a, b) => RANK[b.priority] - RANK[a.priority] || Boolean(a.end) - Boolean(b.end));
+  const lost = !live && (link.state !== "locked" || status !== null);
+  if (live) lossHushed = false;
+
+  const hush = () => {
+    lossHushed = true;
+    sound.play(null);
+  };
+  const since = status && `Nothing here is live: the last news came ${moment(status.time)}. `;
+  refill(
+    part("link"),
+    lost && [link.state, since],
+    () =>
+      lost &&
+      banner(
+        "lost",
+        "No connection to the gateway",
+        [since, ADVICE[link.state]],
+        status && button("Mute", hush),
+      ),
+  );
+  // Only the most urgent is shown in full, since two would fill a phone.
+  const [first, ...others] = link.state === "locked" ? [] : waiting;
+  refill(part("alarms"), [first, others, live], () => [
+    first && alarmBanner(first, status, live),
+    others.length > 0 && nextBanner(others, status),
+  ]);
+  const silences = live ? silencesOf(status) : [];
+  refill(part("silence"), silences, () => silences.map(silenceBanner));
+
+  const audible = waiting.find((alarm) => !alarm.silenced && alarm.priority !== "info");
+  sound.play(live ? audible?.priority : status && !lossHushed && (audible?.priority ?? "lost"));
+  const mark = lost ? "No connection · " : waiting.length ? `Alarm (${waiting.length}) · ` : "";
+  document.title = mark + (status?.name ?? "heartgate");
+}
+
+/** A button that says so when the gateway did not do as asked. */
+export function action(label, path, body, attributes) {
+  const node = button(
+    label,
+    () => post(path, body).catch(() => fill(node, `${label}: failed, try again`)),
+    attributes,
+  );
+  return node;
+}
+
+function alarmBanner(alarm, status, live) {
+  const today = day(alarm.onset) === day(status.time);
+  const began = today ? clock(alarm.onset) : `${day(alarm.onset)}, ${clock(alarm.onset)}`;
+  const when = alarm.end ? `This happened at ${began}, and has ended.` : `Since ${began}.`;
+  const quiet = {
+    seconds: 60 * SILENCE_MIN,
+    device: status.devices.find((d) => d.id === alarm.device)?.id,
+  };
+  return banner(
+    alarm.priority,
+    titleOf(alarm, status),
+    `${when} ${alarm.detail}`,
+    live && action("Acknowledge", "/api/alarms/acknowledge", { id: alarm.id }),
+    live && !alarm.silenced && action(`Silence ${SILENCE_MIN} min`, "/api/alarms/silence", quiet),
+  );
+}
+
+function nextBanner([next, ...rest], status) {
+  const text = `Also: ${titleOf(next, status)}${rest.length ? `, and ${rest.length} more` : ""}`;
+  return el("a", { class: `banner ${next.priority}`, href: href("alarms") }, text);
+}
+
+function silencesOf({ silent_for_s: everyS, devices }) {
+  const longer = devices.filter((device) => device.silent_for_s > everyS + 1);
+  const silences = longer.map(({ id, name, silent_for_s: leftS }) => ({
+    id,
+    name,
+    minutes: Math.ceil(leftS / 60),
+  }));
+  return everyS
+    ? [{ name: "All devices", minutes: Math.ceil(everyS / 60) }, ...silences]
+    : silences;
+}
+
+const silenceBanner = ({ id, name, minutes }) =>
+  el(
+    "div",
+    { class: "banner" },
+    el(
+      "p",
+      {},
+      `${name}: silenced for ${minutes} more min. Alarms still show, but nobody is told.`,
+    ),
+    action("End silence", "/api/alarms/silence", { seconds: 0, device: id }),
+  );

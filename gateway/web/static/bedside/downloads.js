@@ -1,0 +1,51 @@
+// Fetches a file before saving it, so that a refusal is shown on the page and not saved as a file.
+
+import { request } from "../parts/api.js";
+import { button, el, fill } from "../parts/dom.js";
+import { apiOf } from "./places.js";
+
+const SAMPLES_UP_TO_MS = 25 * 3_600_000;
+// [label, query, holds samples]
+const CHOICES = [
+  ["Report (PDF)", { format: "pdf" }],
+  ["Heart rate by the minute (CSV)", { format: "csv", table: "heart_minutes" }],
+  ["Heart-rate variability (CSV)", { format: "csv", table: "hrv" }],
+  ["Alarms and episodes (CSV)", { format: "csv", table: "events" }],
+  ["Intervals for Kubios (text)", { format: "rr" }],
+  ["Signals (EDF+)", { format: "edf" }, true],
+  ["Signals (WFDB)", { format: "wfdb" }, true],
+  ["Signals (CSV, large)", { format: "csv" }, true],
+  ["Health record (FHIR)", { format: "fhir" }, true],
+];
+
+export function drawDownloads(device, range) {
+  const short = Date.parse(range.to) - Date.parse(range.from) <= SAMPLES_UP_TO_MS;
+  const offered = CHOICES.filter(([, , hasSamples]) => short || !hasSamples);
+  const select = el(
+    "select",
+    { "aria-label": "File" },
+    offered.map(([label]) => el("option", {}, label)),
+  );
+  const progress = el("p", { role: "status" });
+  const say = (tone, text) => (fill(progress, text).className = tone);
+  async function download() {
+    start.disabled = true;
+    say("note", "Preparing the file. A long period takes a few minutes.");
+    try {
+      const response = await request(apiOf(device, "download"), {
+        ...range,
+        ...offered[select.selectedIndex][1],
+      });
+      const name = response.headers.get("Content-Disposition").match(/filename="(.*?)"/)[1];
+      const url = URL.createObjectURL(await response.blob());
+      el("a", { href: url, download: name }).click();
+      setTimeout(() => URL.revokeObjectURL(url), 60_000);
+      say("note", `Ready: ${name}`);
+    } catch (error) {
+      say("problem", error.message);
+    }
+    start.disabled = false;
+  }
+  const start = button("Download", download, { class: "primary" });
+  return [el("div", { class: "row" }, select, start), progress];
+}

@@ -1,0 +1,115 @@
+// The list of alarms and other episodes, and the ECG strip that each one opens.
+
+import { get, loading } from "../parts/api.js";
+import { el, fill, note, refill, tabs } from "../parts/dom.js";
+import { drawStrip } from "../parts/strip.js";
+import { duration, iso, moment } from "../parts/words.js";
+import { action } from "./banners.js";
+import { apiOf, href, nameOf, titleOf } from "./places.js";
+
+const STRIP_S = 20;
+const LEAD_IN_S = 5;
+const RECENT_S = 3; // samples this new may not have reached the store
+
+function particulars({ onset, end, alarm, acknowledged }) {
+  const length = end ? duration((Date.parse(end) - Date.parse(onset)) / 1000) : "still going on";
+  const seen = acknowledged ? "acknowledged" : "not acknowledged";
+  return [moment(onset), length, alarm ? seen : "no alarm"].join(" · ");
+}
+
+/** The part of a strip that is yet to come is no gap. */
+function untilNow(strip, nowMs) {
+  const last = strip.gaps.at(-1);
+  const isOpen =
+    last?.cause === "not_recorded" && last.offset_s + last.duration_s > strip.duration_s - 0.01;
+  if (
+    !isOpen ||
+    !last.offset_s ||
+    Date.parse(strip.start) + 1000 * last.offset_s < nowMs - 1000 * RECENT_S
+  )
+    return strip;
+  return { ...strip, duration_s: last.offset_s, gaps: strip.gaps.slice(0, -1) };
+}
+
+export function drawEpisodes({ events, more }, status) {
+  const item = (event) => {
+    const tone = event.alarm && (!event.acknowledged || !event.end) && event.priority;
+    const title = el("strong", { class: tone }, titleOf(event, status));
+    const when = note(particulars(event));
+    const target = href("strip", { device: event.device, event: event.id });
+    return el(
+      "li",
+      {},
+      event.device
+        ? el("a", { href: target }, title, when)
+        : el("div", {}, title, when, note(event.detail)),
+    );
+  };
+  return [
+    el("ul", { class: "list" }, events.map(item)),
+    more && note(`These are the latest ${events.length}.`),
+  ];
+}
+
+export function episodesView(link, place) {
+  const everything = place.show === "all";
+  const [controls, list] = [el("div"), el("section", { class: "panel" })];
+  async function load() {
+    const found = await get("/api/events", { alarms: !everything, limit: 200 });
+    return found.events.length ? drawEpisodes(found, link.status) : note("None so far.");
+  }
+  function update() {
+    const { alarms, devices } = link.status;
+    refill(list, [alarms, everything && devices.map((device) => device.labels)], () =>
+      loading(load),
+    );
+    const waiting = link.live && alarms.some((alarm) => !alarm.acknowledged);
+    refill(
+      controls,
+      waiting,
+      () => waiting && action("Acknowledge all", "/api/alarms/acknowledge", {}),
+    );
+  }
+  const filters = tabs([
+    ["Alarms only", href("alarms"), !everything],
+    ["All episodes", href("alarms", { show: "all" }), everything],
+  ]);
+  return { node: [el("div", { class: "row apart" }, filters, controls), list], update };
+}
+
+/** Of an event, from `at` or else from just before its onset; or with no event, from `at`. */
+export function stripView(link, { device, event: eventId, at }) {
+  const heading = el("h1", {}, nameOf(link.status, device));
+  async function load() {
+    const event = eventId && (await get(`/api/events/${encodeURIComponent(eventId)}`));
+    const onsetMs = event ? Date.parse(event.onset) : null;
+    const fromMs = Date.parse(at) || (onsetMs ?? Date.parse(link.status.time)) - 1000 * LEAD_IN_S;
+    const strip = await get(apiOf(device, "strip"), {
+      from: iso(fromMs),
+      to: iso(fromMs + 1000 * STRIP_S),
+    });
+    const step = (label, ms) =>
+      el(
+        "a",
+        { class: "button", href: href("strip", { device, event: eventId, at: iso(ms) }) },
+        label,
+      );
+    const endMs = Date.parse(event?.end);
+    if (event) fill(heading, titleOf(event, link.status));
+    return [
+      el("p", {}, event ? particulars(event) : moment(fromMs)),
+      Boolean(event?.detail) && note(event.end ? `At the time: ${event.detail}` : event.detail),
+      el(
+        "div",
+        { class: "row" },
+        step("‹ Earlier", fromMs - 1000 * STRIP_S),
+        step("Later ›", fromMs + 1000 * STRIP_S),
+        endMs > fromMs + 1000 * STRIP_S && step("To its end", endMs - 500 * STRIP_S),
+      ),
+      drawStrip(untilNow(strip, Date.parse(link.status.time)), {
+        markS: event ? (onsetMs - fromMs) / 1000 : null,
+      }),
+    ];
+  }
+  return { node: [heading, el("section", { class: "panel" }, loading(load))] };
+}

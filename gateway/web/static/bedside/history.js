@@ -1,0 +1,171 @@
+// How a night, day, week or month went.
+
+import { get, loading } from "../parts/api.js";
+import { el, facts, note, tabs } from "../parts/dom.js";
+import { drawTrend } from "../parts/trend.js";
+import { UNKNOWN, amount, clock, dateText, day, duration, iso, moment } from "../parts/words.js";
+import { drawCalendar } from "./calendar.js";
+import { drawDownloads } from "./downloads.js";
+import { drawEpisodes } from "./episodes.js";
+import { apiOf, deviceAt, deviceHeading, href } from "./places.js";
+
+const SPANS = { night: "Night", day: "Day", week: "Week", month: "Month" };
+
+const known = (values) => values.some((value) => value !== null);
+const panel = (title, ...children) =>
+  el("section", { class: "panel" }, el("h2", {}, title), children);
+
+export function historyView(link, place) {
+  const device = deviceAt(link.status, place);
+  if (!device) return { node: note("There is no such device.") };
+  const trendOf = (span) => get(apiOf(device.id, "trend"), { span, date: place.date });
+
+  async function load() {
+    let span = place.span ?? "night";
+    let trend = await trendOf(span);
+    if (!place.span && !known(trend.heart_rate.beats)) trend = await trendOf((span = "day"));
+    const range = { from: trend.start, to: trend.end };
+    const [episodes, activity] = await Promise.all([
+      get("/api/events", { device: device.id, ...range }),
+      get(apiOf(device.id, "activity"), { date: trend.date }),
+    ]);
+    return [
+      chooser(device.id, span, trend, place),
+      el(
+        "section",
+        { class: "panel" },
+        summary(trend, episodes),
+        charts(trend, episodes.events, device.id),
+      ),
+      episodes.events.length > 0 &&
+        panel("Alarms and episodes", drawEpisodes(episodes, link.status)),
+      drawCalendar(activity, device.id),
+      panel("Download this period", drawDownloads(device.id, range)),
+    ];
+  }
+  return { node: [deviceHeading(link.status, device, place), loading(load)] };
+}
+
+function chooser(device, span, { start, end, date, previous, next }, place) {
+  const titles = {
+    night: `${day(start)} ${clock(start)} to ${clock(end)}`,
+    day: dateText(date),
+    week: `${dateText(date)} to ${day(Date.parse(end) - 1)}`,
+    month: dateText(date, { month: "long", year: "numeric" }),
+  };
+  const step = (sign, label, to) =>
+    el(
+      "a",
+      {
+        class: "button",
+        "aria-label": label,
+        href: to && href("history", { device, span, date: to }),
+      },
+      sign,
+    );
+  const links = Object.entries(SPANS).map(([key, label]) => [
+    label,
+    href("history", { device, span: key, date: place.date }),
+    key === span,
+  ]);
+  const steps = el(
+    "div",
+    { class: "stepper" },
+    step("‹", "Earlier", previous),
+    el("h2", {}, titles[span]),
+    step("›", "Later", next),
+  );
+  return el("div", { class: "row apart" }, tabs(links), steps);
+}
+
+function summary({ summary: whole }, { events, more }) {
+  const alarms = events.filter((event) => event.alarm).length;
+  const coveredS = Math.min(whole.covered_s ?? 0, whole.elapsed_s);
+  return facts([
+    ["Average", amount(whole.mean_bpm, "bpm")],
+    ["Lowest", amount(whole.min_bpm, "bpm")],
+    ["Highest", amount(whole.max_bpm, "bpm")],
+    [
+      "Watched",
+      coveredS
+        ? `${duration(coveredS)} (${amount((100 * coveredS) / whole.elapsed_s, "%")})`
+        : "Not at all",
+    ],
+    ["Alarms", more ? `At least ${alarms}` : alarms || (coveredS ? "None" : UNKNOWN)],
+  ]);
+}
+
+function charts({ start, end, heart_rate: heart, hrv, timing, activity, lvef }, events, device) {
+  const link = (ms) => href("strip", { device, at: iso(ms) });
+  const chart = ({ step_s: stepS }, options) =>
+    options.lines.some(({ values }) => known(values)) &&
+    drawTrend({ start, end, stepS, height: 130, ...options });
+  const coverage = heart.covered_s.map((s) =>
+    s === null ? null : Math.min(100, (100 * s) / heart.step_s),
+  );
+  const marks = events
+    .filter((event) => event.alarm)
+    .map(({ onset, priority }) => ({ time: onset, tone: priority }));
+  const drawn = [
+    chart(heart, {
+      title: "Heart rate",
+      unit: "bpm",
+      hint: "Line: average. Band: lowest to highest. ▼\u00a0Alarm. Touch the chart for a value.",
+      lines: [{ values: heart.mean_bpm }],
+      band: { low: heart.min_bpm, high: heart.max_bpm },
+      height: 200,
+      marks,
+      link,
+    }),
+    chart(hrv, {
+      title: "Heart rate, as the wearable reported it",
+      unit: "bpm",
+      lines: [{ values: hrv.reported_bpm }],
+    }),
+    chart(heart, {
+      title: "Time watched",
+      unit: "%",
+      hint: "The share of time with a known heart rate.",
+      lines: [{ values: coverage }],
+      range: [0, 100],
+      bars: true,
+      height: 90,
+      link,
+    }),
+    chart(hrv, {
+      title: "Heart-rate variability",
+      unit: "ms",
+      hint: "How much the time between beats varies. Compare it with this wearer's other nights.",
+      lines: [
+        { label: "RMSSD", values: hrv.rmssd_ms },
+        { label: "SDNN", values: hrv.sdnn_ms },
+      ],
+    }),
+    chart(timing, {
+      title: "Cardiac timing",
+      unit: "ms",
+      hint: "How long the heart takes to build up pressure (PEP) and to eject blood (LVET).",
+      lines: [
+        { label: "PEP", values: timing.pep_ms },
+        { label: "LVET", values: timing.lvet_ms },
+      ],
+    }),
+    chart(timing, {
+      title: "PEP/LVET",
+      unit: "",
+      hint: "A lasting rise is worth showing to a clinician.",
+      digits: 2,
+      lines: [{ values: timing.cc }],
+    }),
+    lvef && note(`Ejection fraction, ${moment(lvef.time)}: ${lvef.text}.`),
+    chart(activity, {
+      title: "Steps",
+      unit: `per ${duration(activity.step_s)}`,
+      lines: [{ values: activity.steps }],
+      bars: true,
+    }),
+  ].filter(Boolean);
+  return drawn.length
+    ? drawn
+    : note("Nothing was recorded in this period. Trends begin after the first full minute.");
+}
