@@ -1,0 +1,3 @@
+from tests.support.bluetooth import bluez, host, spp, sysfs
+
+__all__ = ["bluez", "host", "spp", "sysfs"]

@@ -1,0 +1,140 @@
+import binascii
+import struct
+from functools import reduce
+from operator import xor
+
+import numpy as np
+import pytest
+from pydantic import ValidationError
+
+from device_drivers.framing.checksums import CHECKSUMS
+from device_drivers.simulation.catalog import make_simulator
+from pipelines.signals import Gap, Kind
+from tests.support.drivers import decode, make_driver
+from tests.support.virtual_link import converse, replay
+
+COUNTER = {"kind": "counter", "width": 1}
+
+
+def crc8(data):
+    remainder = 0
+    for byte in data:
+        remainder ^= byte
+        for _ in range(8):
+            remainder = remainder << 1 ^ (0x107 if remainder & 0x80 else 0)
+    return remainder
+
+
+def sealed(body):
+    return body + bytes([crc8(body)])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("sum8", 0xDD), ("xor8", 0x31), ("crc8", 0xF4), ("crc16", 0x29B1)]
+)
+def test_check_values(name, value):
+    assert CHECKSUMS[name].of(np.frombuffer(b"123456789", np.uint8)[None]).tolist() == [value]
+
+
+@pytest.mark.parametrize(
+    ("checksum", "seal"),
+    [
+        ("sum8", lambda body: bytes([sum(body) % 256])),
+        ("xor8", lambda body: bytes([reduce(xor, body)])),
+        ("crc16", lambda body: binascii.crc_hqx(body, 0xFFFF).to_bytes(2, "big")),
+    ],
+)
+def test_a_frame_described_in_the_configuration(checksum, seal):
+    fields = [
+        {"name": "lead", "width": 3, "signed": True, "scale": 0.001, "zero": 1},
+        {"kind": "padding", "width": 1},
+        COUNTER,
+        {"name": "heat", "kind": "other", "width": 4, "signed": True, "byte_order": "little"},
+    ]
+    keys = {"header": "0x7E, 0x7F", "tail": "0D0A", "byte_order": "big", "checksum_from": 2}
+    driver = make_driver("framed", fields=fields, checksum=checksum, **keys)
+    bodies = [b"\xff\xfc\x19\x99" + struct.pack("<Bi", n, -(2**31) + n) for n in range(9)]
+    frames = [b"\x7e\x7f" + body + seal(body) + b"\r\n" for body in bodies]
+    frames[4] = frames[4].replace(b"\xfc", b"\xfd", 1)
+    got = decode(driver, b"".join(frames), chunk=5)
+    assert got.gaps == [(4, 1)]
+    assert got.counts.tolist() == [[-999, -(2**31) + n] for n in range(9) if n != 4]
+    assert got.streams[0].to_units(got.counts)[0, 0] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "header", "layout", "values"),
+    [
+        ("smart_shirt", {}, "a553", "H", [2048]),
+        ("waist_band", {}, "a557", "8H", [0, 1, 2, 3, 4, 5, 6, 4095]),
+        ("waist_band", {"leads": 1}, "a557", "H", [17]),
+        ("waist_band", {"leads": 3, "header": "55"}, "55", "3H", [1, 2, 3]),
+        ("wellness_belt", {}, "a542", "H3h", [2048, 0, 1000, -3000]),
+    ],
+)
+def test_our_layouts_are_as_documented(name, keys, header, layout, values):
+    counters = [65533, 65534, 65535, 0, 1, 1002, 1003]
+    bodies = (bytes.fromhex(header) + struct.pack(f"<H{layout}", n, *values) for n in counters)
+    got = decode(make_driver(name, **keys), b"".join(map(sealed, bodies)))
+    assert got.counts.tolist() == 7 * [values]
+    assert got.gaps == [(5, 1000)]
+
+
+def test_the_frame_in_the_manual():
+    frame_format = make_driver("wellness_belt").frame_format
+    frame = frame_format.encode(np.array([[2048, 0, 1000, -20]]), 1).tobytes()
+    assert frame == sealed(bytes.fromhex("a542 0100 0008 0000 e803 ecff"))
+
+
+def test_the_bands_leads_are_one_stream_for_fusing():
+    (stream,) = make_driver("waist_band", leads=5).streams()
+    assert (stream.rate_hz, stream.columns(Kind.ECG)) == (200, [0, 1, 2, 3, 4])
+
+
+def test_a_restarted_counter_is_not_minutes_of_loss():
+    def frames(counters):
+        return b"".join(sealed(b"\xa5\x53" + struct.pack("<HH", n, 9)) for n in counters)
+
+    got = replay("smart_shirt", [(1, frames(range(128))), (3, frames(range(20)))], linger_s=1)
+    assert got.of(Gap) == [Gap("main", 128, 256, "restart")]
+    assert got.samples == 148
+
+
+def test_start_and_stop_commands():
+    keys = {"start_command": "02 47", "stop_command": "02 53"}
+    simulator = make_simulator("framed", keys)
+    got = converse("framed", simulator, 2, **keys)
+    assert got.link.written == b"\x02S\x02G\x02S"
+    assert got.samples > 400
+    assert not simulator.streaming
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "words"),
+    [
+        ("framed", {"header": "A"}, "hexadecimal"),
+        ("framed", {"header": ""}, "to be found by"),
+        ("framed", {"fields": [{"name": "ecg"}]}, "counter"),
+        ("framed", {"fields": [COUNTER]}, "no channel"),
+        ("framed", {"fields": [COUNTER, {}]}, "`name`"),
+        ("framed", {"fields": [COUNTER, {"name": "time"}]}, "`name`"),
+        ("framed", {"fields": [COUNTER, {"name": "a"}, {"name": "a"}]}, "two channels"),
+        ("framed", {"fields": [COUNTER, {"name": "a", "width": 4}]}, "31 bits"),
+        ("framed", {"fields": [COUNTER, {"name": "a", "bits": 17}]}, "do not fit"),
+        ("framed", {"fields": [COUNTER, {"name": "a", "scale": 0}]}, "cannot be 0"),
+        ("framed", {"checksum_from": 6}, "past the last field"),
+        ("waist_band", {"leads": 2, "fields": [COUNTER, {"name": "a"}]}, "not both"),
+        ("champ", {"channel_order": ["ecg"]}, "once"),
+        ("champ", {"port": None}, "either `port`"),
+        ("champ", {"port": "p", "address": "00:00:5E:00:53:01"}, "either `port`"),
+        ("champ", {"link": "ble"}, "needs `address`"),
+        ("champ", {"address": "00:00:5E:00:53:01", "notify_uuid": "FFE1"}, "is for link = ble"),
+        ("smart_shirt", {"mode": "polled", "window_s": 400}, "at most 341"),
+        ("holter_patch", {"sync": "A5"}, "two bytes"),
+        ("holter_patch", {"ground_electrode": 1}, "must all differ"),
+        ("bitalino", {"other_inputs": [2]}, "twice"),
+    ],
+)
+def test_bad_settings_are_refused(name, keys, words):
+    with pytest.raises(ValidationError, match=words):
+        make_driver(name, **keys)

@@ -1,0 +1,90 @@
+import pytest
+from structlog.testing import capture_logs
+
+from device_drivers.driver import Contact
+from pipelines.signals import NO_CONTACT, Gap
+from tests.support.drivers import decode, make_driver
+from tests.support.virtual_link import replay
+
+
+def read(text, chunk=1000, **keys):
+    return decode(make_driver("text_lines", rate_hz=200, **keys), text.encode(), chunk)
+
+
+def printed(rate_hz, seconds, silent=(0, 0)):
+    lines = range(round(rate_hz * seconds))
+    timed = ((0.5 + n / rate_hz, b"%d\r\n" % (n % 1024)) for n in lines)
+    return [(at_s, line) for at_s, line in timed if not silent[0] <= at_s < silent[1]]
+
+
+@pytest.mark.parametrize("chunk", [1, 1000])
+@pytest.mark.parametrize(
+    ("line", "values"),
+    [
+        ("512\r\n", [512]),
+        ("512\r", [512]),
+        (" -3\n\n", [-3]),
+        ("512,7,\n", [512, 7]),
+        ("512\t7 ; +8\r\n", [512, 7, 8]),
+        ("ecg:512 lead2:7\n", [512, 7]),
+        ("1.65\r\n", [1.65]),
+        ("-0.125, 3\n", [-0.125, 3]),
+    ],
+)
+def test_ways_to_print(line, values, chunk):
+    got = read("\n" + 12 * line + "5", chunk)
+    assert got.streams[0].to_units(got.counts).ravel() == pytest.approx(12 * values)
+
+
+def test_a_cut_first_line_and_a_greeting_are_no_samples():
+    assert read("12\n" + "512\n" * 10).counts[:, 0].tolist() == [512] * 10
+    got = read("\n7\nAD8232 ready\n" + "512\n" * 10)
+    assert (got.samples, got.gaps) == (10, [])
+
+
+@pytest.mark.parametrize("line", ["5x2", "512,512", "5.5", "9999999999", "nan", "1" * 5000, "µ"])
+def test_an_unreadable_line_is_a_gap(line):
+    got = read("\n" + "512\n" * 10 + line + "\n513\n", chunk=41)
+    assert got.of(Gap) == [Gap("main", 10, 1, "garbled")]
+    assert got.counts[-1, 0] == 513
+
+
+def test_lead_off_is_no_loss():
+    got = read("\n" + "512\n" * 10 + "!\n" * 30 + "512\n", chunk=20)
+    assert {gap.cause for gap in got.of(Gap)} == {NO_CONTACT}
+    assert got.of(Contact) == [Contact(False), Contact(True)]
+    assert got.indices[-1] == 40
+
+
+def test_named_and_scaled_channels():
+    channels = [{"name": "clock", "kind": "other"}, {"name": "ecg", "scale": 0.01, "zero": 512}]
+    got = read("\n" + "9 612.5\n" * 10, channels=channels, bits=10)
+    assert got.streams[0].to_units(got.counts)[0] == pytest.approx([9, 1.005])
+    assert (got.streams[0].channels[1].unit, got.streams[0].channels[1].rails) == ("mV", (0, 10230))
+
+
+@pytest.mark.parametrize("rate_hz", [100, 192, 500])
+def test_the_rate_is_measured_and_no_line_is_lost(rate_hz):
+    got = replay("text_lines", printed(rate_hz, 6))
+    assert got.streams[0].rate_hz == pytest.approx(rate_hz, rel=0.005)
+    assert got.counts[:, 0].tolist() == [n % 1024 for n in range(6 * rate_hz)]
+
+
+def test_a_silence_is_a_gap_by_the_clock():
+    got = replay("text_lines", printed(200, 12, silent=(4, 6)), rate_hz=200)
+    ((first, length),) = got.gaps
+    assert first == 700
+    assert length == pytest.approx(400, abs=4)
+
+
+def test_a_silence_while_the_rate_is_measured_is_a_gap_too():
+    got = replay("text_lines", printed(200, 10, silent=(2, 3.5)))
+    assert got.streams[0].rate_hz == pytest.approx(200, rel=0.01)
+    assert got.gaps == [(300, pytest.approx(300, abs=6))]
+
+
+def test_a_wrong_rate_is_reported_and_is_no_loss():
+    with capture_logs() as logs:
+        got = replay("text_lines", printed(50, 65), rate_hz=250)
+    assert [(log["measured_hz"], log["assumed_hz"]) for log in logs] == [(50, 250)]
+    assert (got.samples, got.gaps) == (3250, [])

@@ -1,0 +1,46 @@
+"""The wheel works away from the checkout."""
+
+import os
+import subprocess
+import sys
+import sysconfig
+import venv
+
+from tests.support.recordings import ROOT
+
+
+def test_the_demo_runs_from_an_installed_wheel(tmp_path):
+    def run(*command):
+        environment = os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": ""}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
+    (wheel,) = tmp_path.glob("heartgate-*.whl")
+    venv.create(tmp_path / "venv")
+    python = tmp_path / "venv/bin/python"
+    run(
+        sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", "--no-index", wheel
+    )
+    # The dependencies are borrowed, but not the link to the checkout that lies among them.
+    (site,) = (tmp_path / "venv").glob("lib/*/site-packages")
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    unit = "from gateway.bundled import bundled; print(bundled('systemd/heartgate.service'))"
+    assert run(python, "-c", unit).startswith(f"{site}/gateway/data/")
+
+    summary = run(tmp_path / "venv/bin/heartgate", "demo", "--seconds", "12").partition("Summary")[
+        2
+    ]
+    lines = summary.splitlines()[1:4]
+    assert [line.split()[0] for line in lines] == ["vest", "belt", "band"]
+    assert all(line.endswith(" bpm") for line in lines), summary
+    assert " 12 lost" in lines[2]
+    (database,) = tmp_path.glob("heartgate-demo-*/state/heartgate.db")
+    assert str(database.parent) in summary

@@ -1,0 +1,3 @@
+from tests.support.bluetooth import bluez, sysfs
+
+__all__ = ["bluez", "sysfs"]

@@ -1,0 +1,17 @@
+"""Finds the public recordings, which are not part of the repository."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SHARED = Path(os.environ.get("HEARTGATE_SHARED", ROOT.parent / "shared"))
+
+
+def shared(relative):
+    """For example `shared("data/mitdb/100.hea")`; skips the test where it is absent."""
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"needs {relative} from the recordings folder (see docs/development.md)")
+    return path

@@ -1,0 +1,268 @@
+"""A gateway's life in one guest, from `install` to a power cut.
+
+Booting is too slow to do twice, so the tests run in order and each leaves the service recording.
+The last one compares all that was stored with all that was sent.
+"""
+
+import asyncio
+import json
+import re
+import shlex
+import sqlite3
+import tomllib
+from contextlib import closing
+
+import numpy as np
+import pytest
+import pytest_asyncio
+
+from gateway.store.reader import Reader
+from pipelines.signals import Block
+from tests.system.rig import image
+from tests.system.rig.bedside import (
+    ADAPTER,
+    POLAR,
+    STRAP,
+    VEST,
+    VEST_PIN,
+    WIRED_HZ,
+    WIRELESS,
+    Bedside,
+)
+from tests.system.rig.guest import Guest
+
+pytestmark = [
+    pytest.mark.system,
+    pytest.mark.asyncio(loop_scope="module"),
+    pytest.mark.timeout(900),
+]
+
+CONFIG = "/etc/heartgate/heartgate.toml"
+TABLES = """
+[[device]]
+id = "wired"
+driver = "champ"
+port = "{port}"
+rate_hz = {wired_hz}
+silence_s = 30
+pipeline.stages = []
+
+[[device]]
+id = "vest"
+driver = "champ"
+address = "{vest}"
+silence_s = 10
+
+[[device]]
+id = "polar"
+driver = "polar_h10"
+address = "{polar}"
+
+[[device]]
+id = "strap"
+driver = "heart_rate"
+address = "{strap}"
+"""
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def booted(tmp_path_factory):
+    if reason := image.why_not_here():
+        pytest.skip(reason)
+    folder = tmp_path_factory.mktemp("guest")
+    built = asyncio.to_thread(image.base_image), asyncio.to_thread(image.pack_heartgate, folder)
+    guest = Guest(*await asyncio.gather(*built), folder)
+    bedside = Bedside(guest)
+    try:
+        await guest.boot()
+        await guest.begin("install", "heartgate install")
+        await bedside.set_up()
+        yield bedside
+    finally:
+        await bedside.keep_journal()
+        await bedside.close()
+        guest.close()
+
+
+@pytest.fixture
+def bedside(booted, request):
+    if request.session.testsfailed:
+        pytest.skip("builds on a test that has failed")
+    return booted
+
+
+def drivers_in(scan_output):
+    tables = tomllib.loads(scan_output)["device"]
+    return {each.get("address", each.get("port")): each["driver"] for each in tables}
+
+
+async def test_scan_finds_every_wearable_and_pair_gives_a_pin(bedside):
+    guest = bedside.guest
+    await guest.run("modprobe hci_uart")
+    await bedside.plug_in_adapter()
+
+    found = drivers_in(await guest.run("heartgate scan --seconds 7"))
+    assert found == {VEST: "champ", POLAR: "polar_h10", STRAP: "heart_rate"}
+    assert await guest.run(f"heartgate pair {VEST} --pin {VEST_PIN}") == f"Paired with {VEST}."
+
+
+async def test_install_starts_a_hardened_service_as_its_own_user(bedside):
+    guest = bedside.guest
+    await guest.outcome("install")
+
+    assert await guest.run("cat /proc/1/comm") == "systemd"
+    assert await bedside.service("ActiveState") == "active"
+    assert await bedside.service("UnitFileState") == "enabled"
+    pid = await bedside.service("MainPID")
+    assert await guest.run(f"stat -c %U /proc/{pid}") == "heartgate"
+    assert await guest.run("stat -c '%U %a' /var/lib/heartgate") == "heartgate 700"
+    assert await guest.run("find /var/lib/heartgate -perm /077") == ""
+    report = await guest.run("systemd-analyze security heartgate")
+    assert float(re.search(r"exposure level for heartgate.service: ([\d.]+)", report)[1]) <= 2.0
+
+
+async def test_it_records_over_serial_spp_and_ble_at_once(bedside):
+    guest = bedside.guest
+    await bedside.plug_in_usb()  # so its kernel driver is loaded after the service has started
+    port = await guest.run("ls /dev/serial/by-id/*")
+    assert "ID_MM_DEVICE_IGNORE=1" in await guest.run(f"udevadm info {port}")
+    tables = TABLES.format(port=port, wired_hz=WIRED_HZ, vest=VEST, polar=POLAR, strap=STRAP)
+    await guest.run(f"printf %s {shlex.quote(tables)} >> {CONFIG}")
+    await bedside.switch_on_wired_vest()
+    assert drivers_in(await guest.run("heartgate scan --seconds 0")) == {port: "champ"}
+
+    await bedside.until_recording()
+    status = await bedside.until(
+        lambda status: all(status["devices"][name]["heart_rate_bpm"] for name in WIRELESS),
+        "heart rate from every wireless device",
+    )
+    assert status["devices"]["polar"]["battery_pct"] == 87
+    assert status["devices"]["strap"]["contact"] is True
+    assert status["bluetooth"]["adapter"] == ADAPTER
+    await guest.run(f"grep LongTermKey /var/lib/bluetooth/{ADAPTER}/{POLAR}/info")
+    printed = json.loads(await guest.run("heartgate status --json"))
+    assert [device["id"] for device in printed["devices"]] == ["wired", *WIRELESS]
+
+
+async def test_a_reload_loses_no_sample(bedside):
+    before = (await bedside.until_recording())["devices"]
+    connections = bedside.connections()
+    reloads = "journalctl -u heartgate | grep -c 'configuration reloaded'"
+    count = int(await bedside.guest.run(reloads))
+
+    await bedside.guest.begin("doctor", "nice heartgate doctor")  # for the next test
+    await bedside.guest.run("systemctl reload heartgate", timeout_s=300)
+
+    await bedside.until_succeeds(f"[ $({reloads}) -gt {count} ]")
+    after = (await bedside.until_recording())["devices"]
+    assert bedside.connections() == connections
+    for name, device in after.items():
+        assert device["reconnects"] == before[name]["reconnects"], device
+        # A strap's losses are inferred from arrival times, which a starved emulator distorts.
+        # The last test shows that none of its intervals is missing.
+        assert device["lost_samples"] == 0 or name == "strap", device
+
+
+async def test_doctor_finds_all_well(bedside):
+    report = await bedside.guest.outcome("doctor")
+    for subject in ("configuration", "service", "port of wired", "BlueZ", "adapter", "database"):
+        assert re.search(f"^ok +{subject}: ", report, re.MULTILINE), report
+    assert not re.search("^warning +service", report, re.MULTILINE), report
+
+
+async def drop_links(bedside):
+    bedside.adapter.drop_links()
+
+
+async def stall_silently(bedside):
+    bedside.adapter.mute_links()
+
+
+async def restart_bluetoothd(bedside):
+    await bedside.guest.run("systemctl restart bluetooth")
+
+
+async def replug_adapter(bedside):
+    await bedside.unplug_adapter()
+    await bedside.until(lambda status: status["bluetooth"]["state"] == "missing", "report of it")
+    await bedside.plug_in_adapter()
+
+
+@pytest.mark.parametrize("fault", [drop_links, stall_silently, restart_bluetoothd, replug_adapter])
+async def test_bluetooth_heals_and_serial_never_notices(bedside, fault):
+    before = (await bedside.status())["devices"]["wired"]
+    connections, pid = bedside.connections(), await bedside.service("MainPID")
+
+    await fault(bedside)
+
+    after = (await bedside.until_recording(since=connections))["devices"]["wired"]
+    assert (after["lost_samples"], after["reconnects"]) == (0, before["reconnects"]), after
+    assert await bedside.service("MainPID") == pid
+
+
+async def test_it_takes_back_its_links_after_a_sigkill(bedside):
+    # The shorter watchdog, for the next test, takes effect with this restart.
+    shorter = "[Service]\nWatchdogSec=15\n"
+    await bedside.guest.write("/etc/systemd/system/heartgate.service.d/test.conf", shorter)
+    connections = bedside.connections()
+
+    await bedside.guest.run("systemctl daemon-reload; systemctl kill --signal=KILL heartgate")
+
+    await bedside.until_recording(since=connections)
+    assert await bedside.service("NRestarts") == "1"
+    await bedside.guest.run("journalctl -u heartgate | grep 'left-over Bluetooth link'")
+
+
+async def test_the_watchdog_restarts_a_frozen_daemon(bedside):
+    connections = bedside.connections()
+
+    await bedside.guest.run("systemctl kill --signal=STOP heartgate")
+
+    await bedside.until_recording(since=connections)
+    assert await bedside.service("NRestarts") == "2"
+    await bedside.guest.run("journalctl -u heartgate | grep 'Watchdog timeout'")
+
+
+async def test_after_a_power_cut_the_database_is_whole_and_bit_for_bit(bedside):
+    guest = bedside.guest
+    seven_seconds = {"wired": 7 * WIRED_HZ, "vest": 2800, "polar": 910, "strap": 10}
+    await bedside.until(
+        lambda status: all(status["devices"][k]["samples"] > n for k, n in seven_seconds.items()),
+        "stretch longer than a cut may lose",
+    )
+    await bedside.keep_journal()
+    await guest.until_disk_is_written()
+    guest.cut_power()
+    await bedside.close()
+
+    folder = guest.salvage("/var/lib/heartgate", guest.folder / "salvaged")
+    with closing(sqlite3.connect(folder / "heartgate.db")) as db:
+        assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+    with Reader(folder) as reader:
+        for name, wearable in bedside.wearables.items():
+            connections = reader.connections(name)
+            # One that was killed in its first seconds may have left nothing.
+            assert len(connections) >= (2 if name == "wired" else 5), name
+            for connection in connections:
+                for track in connection.tracks:
+                    stream = track.stream.name
+                    unsaved = compare(reader, track, wearable, may_join_late=name == "wired")
+                    if connection is connections[-1]:
+                        assert unsaved / (track.stream.rate_hz or 1.5) <= 5, (name, stream)
+
+
+def compare(reader, track, wearable, may_join_late):
+    """The track must be an unbroken run of what was sent. Returns how many samples came after."""
+    name, pieces = track.stream.name, [span.piece for span in reader.signal(track)]
+    blocks = [piece for piece in pieces if isinstance(piece, Block)]
+    if not blocks:
+        return 0
+    assert track.stream.rate_hz is None or len(blocks) == len(pieces), f"{name} has gaps"
+    stored = np.concatenate([block.counts for block in blocks]).astype(np.int32)
+    for recording in wearable.recordings:
+        if recording.get(name):
+            sent = np.concatenate(recording[name]).astype(np.int32)
+            offset = sent.tobytes().find(stored.tobytes())
+            if offset == 0 or (offset > 0 and may_join_late):
+                return len(sent) - offset // stored[0].nbytes - len(stored)
+    raise AssertionError(f"{len(stored)} samples of {name} are not what was sent")
