@@ -1,0 +1,1 @@
+"""Measurement and model fitting. Not part of the installed package."""

@@ -1,0 +1,1 @@
+"""What the running gateway costs. docs/performance.md holds the results."""
