@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from gateway.config import Config
 
 MAX_SILENCE_S = 24 * 3600
-_MAX_UNSEEN = 100  # alarms that are over, and wait for somebody to acknowledge them
+MAX_UNSEEN = 100  # alarms that are over, and wait for somebody to acknowledge them
 _EVERY_DEVICE = "*"
 
 log = structlog.get_logger()
@@ -38,10 +38,18 @@ class AlarmBoard:
         self._config, self._publish = config, publish
         self._open: dict[int, Event] = {}
         self._unseen: dict[int, Event] = {}
+        self._earlier_offsets_s: dict[int, float] = {}  # of the boots before this one
         self._held_back: set[int] = set()
         self._silent_until_s: dict[str, float] = {}
         self._conditions: dict[tuple[str, str], int] = {}
         store.headings.append(lambda: [event.statement() for event in self._open.values()])
+
+    def restore(self, unacknowledged: Iterable[tuple[Event, float]]) -> None:
+        """Take what earlier runs left unseen: a power cut must not hide the night's alarms."""
+        for event, offset_s in unacknowledged:
+            self._unseen[event.id] = event
+            if event.boot != id_from(self._clock.boot_id):
+                self._earlier_offsets_s[event.boot] = offset_s
 
     def report(self, events: Iterable[Event]) -> None:
         """Take events that began or ended. An alarm is stored at once, and told once."""
@@ -53,7 +61,7 @@ class AlarmBoard:
                 self._open[event.id] = event
             elif event.alarm and not event.acknowledged:
                 self._unseen[event.id] = event
-                if len(self._unseen) > _MAX_UNSEEN:
+                if len(self._unseen) > MAX_UNSEEN:
                     del self._unseen[next(iter(self._unseen))]
             self._store.put(event.statement(), urgent=event.alarm)
             if event.alarm:
@@ -120,7 +128,7 @@ class AlarmBoard:
             self._notifier.withdraw(event.id)
             self._store.put(event.statement(), urgent=True)
             self._publish(event)
-        if event_id is not None and not chosen:  # perhaps one of an earlier run
+        if event_id is not None and not chosen:  # perhaps one too old to be listed
             self._notifier.withdraw(event_id)
             sql = "UPDATE events SET acknowledged = 1 WHERE id = ?"
             self._store.put(Statement(sql, (event_id,)), urgent=True)
@@ -152,7 +160,7 @@ class AlarmBoard:
     def describe(self, event: Event) -> dict[str, Any]:
         """A live event as JSON."""
         times = {"onset": event.onset_s, "raised": event.raised_s, "end": event.end_s}
-        offset_s = self._clock.offset_s
+        offset_s = self._earlier_offsets_s.get(event.boot, self._clock.offset_s)
         return {
             "id": event.id,
             "device": event.device,

@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import structlog
 
+from gateway.alarms.board import MAX_UNSEEN
 from gateway.clock import Clock
 from gateway.config import Config, load_config
 from gateway.daemon import systemd
@@ -79,6 +80,7 @@ class Daemon:
         with suppress(HeartgateError):  # the store raises its own alarm
             sql = "SELECT id, receiver, content FROM notices"
             hub.notifier.restore(await hub.read(lambda reader: reader.db.execute(sql).fetchall()))
+            hub.alarms.restore(await hub.read(lambda reader: reader.unacknowledged(MAX_UNSEEN)))
         self._services.start("downloads", self._downloads.run)
         await self._follow_config()
         gc.freeze()  # a full collection over all that was imported would stall the links
@@ -134,6 +136,8 @@ class Daemon:
         while store.newly_set_aside:
             damaged = store.newly_set_aside.pop()
             detail = f"The database was damaged and is kept as {damaged}. Recording goes on anew."
+            if self.hub.config.uplink:
+                detail += " What waited in it for the uplink is not sent."
             alarms.set_condition("", "storage_damaged", detail, Priority.WARNING)
             alarms.set_condition("", "storage_damaged", None)
 

@@ -190,14 +190,25 @@ class Reader:
     def event(self, event_id: int) -> Event | None:
         return next(iter(self._events("e.id = ?", (event_id,))), None)
 
+    def unacknowledged(self, newest: int) -> list[tuple[Event, float]]:
+        """Alarms that are over, oldest first, in boot time and each with its boot's offset."""
+        where = (
+            "alarm AND NOT acknowledged AND e.end_s IS NOT NULL"
+            " ORDER BY e.raised_s + offset_s DESC LIMIT ?"
+        )
+        offsets_s = dict(self.db.execute("SELECT id, offset_s FROM boots"))
+        events = self._events(where, (newest,), in_utc=False)
+        return [(event, offsets_s[event.boot]) for event in reversed(events)]
+
     def memory(self, owner: str) -> dict[str, Any]:
         rows = self.db.execute("SELECT key, value FROM memory WHERE owner = ?", (owner,))
         return {key: json.loads(value) for key, value in rows}
 
-    def _events(self, where: str, values: tuple[Any, ...]) -> list[Event]:
+    def _events(self, where: str, values: tuple[Any, ...], *, in_utc: bool = True) -> list[Event]:
+        shift = " + offset_s" if in_utc else ""
+        times = ", ".join(f"e.{name}{shift} AS {name}" for name in ("onset_s", "raised_s", "end_s"))
         cursor = self.db.execute(
-            "SELECT e.id, device, boot, connection, name, onset_s + offset_s AS onset_s,"
-            " raised_s + offset_s AS raised_s, end_s + offset_s AS end_s, priority, alarm, detail,"
+            f"SELECT e.id, device, boot, connection, name, {times}, priority, alarm, detail,"
             " acknowledged FROM events e JOIN boots b ON b.id = boot"
             f" WHERE boot NOT IN (SELECT boot FROM connections WHERE NOT {_WHOLE}) AND {where}",
             values,

@@ -45,6 +45,7 @@ class Store:
         self.directory = directory
         self.fault: str | None = None
         self.newly_set_aside: list[Path] = []  # damaged files that no alarm has told of yet
+        self.databases_lost = 0  # set aside or removed
         self.progress_at = time.monotonic()  # a failed attempt counts; a hung one does not
         # Rows that a fresh database needs again, besides the recorders' own.
         self.headings: list[Callable[[], Iterable[Statement]]] = []
@@ -157,6 +158,7 @@ class Store:
         statements = [*statements, *self._backlog.gaps()]
         if self._db is not None and not (self.directory / database.FILE_NAME).exists():
             log.error("the database was removed; starting a new one")
+            self.databases_lost += 1
             await self._disconnect()
         if self._db is None:
             # Opened apart, since aiosqlite leaves its thread behind when opening fails.
@@ -188,6 +190,7 @@ class Store:
     async def _replace_damaged(self, error: Exception) -> None:
         await self._disconnect()
         kept = await asyncio.to_thread(database.set_aside, self.directory)
+        self.databases_lost += 1
         self._set_aside.append(kept.name)
         self.newly_set_aside.append(kept)
         log.error("damaged database set aside", cause=str(error), file=str(kept))

@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from gateway.hub import Hub
+from gateway.store.statements import id_from
 from gateway.uplink.settings import UplinkSettings
 from gateway.uplink.topics import VERSION
 
@@ -13,10 +14,10 @@ _RETRYING = ("connecting", "waiting")
 
 def headlines(hub: Hub) -> dict[str, dict[str, Any]]:
     """What must not wait for the next regular status, by device."""
-    since_s = hub.clock.boot_s() - _BRIEF_ALARM_S
+    boot, since_s = id_from(hub.clock.boot_id), hub.clock.boot_s() - _BRIEF_ALARM_S
     alarms: defaultdict[str, dict[str, None]] = defaultdict(dict)
     for event in hub.alarms.needing_attention():
-        if event.end_s is None or event.raised_s > since_s:
+        if event.end_s is None or (event.boot == boot and event.raised_s > since_s):
             alarms[event.device][event.name] = None
     return {
         key: {

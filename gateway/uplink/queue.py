@@ -39,6 +39,10 @@ _LEAST_VALUABLE = """
 SELECT id, rank, bytes FROM outbox WHERE rank = (SELECT max(rank) FROM outbox)
 ORDER BY position LIMIT ?
 """
+_DROPPED_AT_LEAST = """
+INSERT INTO outbox_totals VALUES (?, 0, 0, ?)
+ON CONFLICT DO UPDATE SET dropped = max(dropped, excluded.dropped)
+"""
 _DELETE = "DELETE FROM outbox WHERE id = ?"
 
 
@@ -55,6 +59,7 @@ class Outbox:
         self._totals: list[tuple[int, int, int, int]] = []
         self._oldest: tuple[int, float, float] | None = None
         self._dropping = False
+        self._databases_lost = hub.store.databases_lost
 
     def put(self, item: Item) -> None:
         self._hub.store.put(*self._rows(item))
@@ -74,9 +79,17 @@ class Outbox:
         self.unsettled.set()
 
     def heading(self) -> list[Statement]:
-        """What can be saved when the database is replaced."""
+        """For a database that replaces ours: the alarms that can be saved, and the rest counted."""
         self.unsettled.set()
-        return [row for item in self._alarms.values() for row in self._rows(item)]
+        if self._databases_lost != self._hub.store.databases_lost:
+            self._databases_lost = self._hub.store.databases_lost
+            saved = Counter({Rank.ALARM.value: len(self._alarms)})
+            self._totals = [
+                (rank, 0, 0, dropped + max(0, count - saved[rank]))
+                for rank, count, _, dropped in self._totals
+            ]
+        counts = [Statement(_DROPPED_AT_LEAST, (rank, n)) for rank, _, _, n in self._totals]
+        return counts + [row for item in self._alarms.values() for row in self._rows(item)]
 
     def recent_alarms(self, count: int) -> list[Outgoing]:
         return [self._as_of_now(item) for item in list(reversed(self._alarms.values()))[:count]]
@@ -117,7 +130,7 @@ class Outbox:
         if age_s is not None:
             text += f", the oldest for {_age_text(age_s)}"
         if dropped:
-            text += f"; dropped when full: {', '.join(f'{n:,} {k}' for k, n in dropped.items())}"
+            text += f"; dropped: {', '.join(f'{n:,} {k}' for k, n in dropped.items())}"
         return {
             "text": text + ("" if self._hub.config.uplink else " (no uplink is set)"),
             "items": items,

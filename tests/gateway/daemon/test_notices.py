@@ -75,6 +75,27 @@ async def test_retries_survive_a_restart(tmp_path, clock):
         assert db.execute("SELECT count(*) FROM notices").fetchone() == (0,)
 
 
+async def test_an_alarm_that_nobody_saw_is_still_shown_after_a_reboot(tmp_path, clock):
+    path = write_config(tmp_path, notify(), VEST)
+    async with running(path, clock) as daemon:
+        daemon.hub.alarms.set_condition("vest", "seen", "Look.")
+        daemon.hub.alarms.acknowledge()
+        daemon.hub.alarms.set_condition("vest", "unseen", "Look again.")
+        daemon.hub.alarms.end_conditions()
+        before = daemon.hub.status()["alarms"]
+        await until(lambda: settled(daemon))
+    clock.boot_id, clock.now_s, clock.wall_offset_s = "the next boot", 20.0, 1.9e9
+    async with running(path, clock) as daemon:
+        await until(lambda: clock.offset_s == 1.9e9)
+        assert daemon.hub.status()["alarms"] == before
+        assert status_of(daemon)["alarms"] == []
+        assert daemon.hub.alarms.acknowledge() == 1
+    async with running(path, clock) as daemon:
+        assert daemon.hub.status()["alarms"] == []
+    assert [alarm["name"] for alarm in before] == ["unseen"]
+    assert [n["HEARTGATE_EVENT"] for n in notices(tmp_path)] == ["unseen"]
+
+
 async def test_a_receiver_gets_only_its_devices_and_priorities(tmp_path, clock):
     receiver = notify(devices=["vest"], min_priority="warning")
     path = write_config(tmp_path, receiver, VEST, device_table("other", "scripted"))

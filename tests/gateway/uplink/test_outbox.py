@@ -121,14 +121,26 @@ async def test_an_alarm_that_a_kill_left_open_gets_its_end(tmp_path):
     assert alarm["name"] == "cut_short" and alarm["end"] and alarm["acknowledged"] is False
 
 
-async def test_waiting_alarms_outlive_the_database(tmp_path):
+async def test_waiting_alarms_outlive_the_database_and_the_rest_is_counted(tmp_path):
     async with running(gateway_config(tmp_path)) as daemon:
         daemon.hub.alarms.set_condition("vest", "saved", "Look.")
+        queue_summaries(daemon, 7)
         await waiting(daemon)
         for path in (tmp_path / "state").glob("heartgate.db*"):
             path.unlink()
         await daemon.hub.store.flush()
         assert [each["name"] for each in await waiting(daemon)] == ["saved"]
+        assert outbox_status(daemon)["dropped"] == {"summary": 7}
+
+
+async def test_acknowledging_an_alarm_of_an_earlier_run_is_sent_too(tmp_path):
+    config = gateway_config(tmp_path)
+    async with running(config) as daemon:
+        daemon.hub.alarms.set_condition("vest", "overnight", "Look.")
+    async with running(config) as daemon:
+        daemon.hub.alarms.acknowledge()
+        (alarm,) = await waiting(daemon)
+    assert (alarm["name"], alarm["acknowledged"]) == ("overnight", True)
 
 
 async def test_it_carries_on_after_the_disk_failed(tmp_path, monkeypatch):
