@@ -9,16 +9,17 @@ from functools import partial
 import numpy as np
 import structlog
 
-from gateway.backoff import sleep_or_wake
 from gateway.config.model import DeviceConfig
 from gateway.daemon.turns import Turns
 from pipelines.findings import Finding
 from pipelines.pipeline import Pipeline
-from pipelines.signals import Block, Gap, Stream
+from pipelines.signals import Block, Gap, Stream, primary_stream
 from pipelines.stage import Context
 
 OVERRUN = "analysis_overrun"  # the cause of a gap that only the stages see; the samples are stored
 MAX_WAITING_VALUES = 1_000_000  # eight minutes of a vest
+# Most of a step's cost is the same for two blocks as for one, so a short one waits for the next.
+_LEAST_STEP_S = 0.4
 _NEXT_BLOCK_S = 0.3
 
 log = structlog.get_logger()
@@ -46,11 +47,13 @@ class Analysis:
         self._device, self._planned = device, device
         self._context, self._health, self._now_s = context, health, now_s
         self._streams = {stream.name: stream for stream in context.streams}
+        self._primary = primary_stream(context.streams)
         self._pipeline: Pipeline | None = None
         self._pieces: list[Block | Gap] = []
         self._given: list[Finding] = []
-        self._waiting_values = 0
+        self._waiting_values = self._waiting_rows = 0
         self._wake = asyncio.Event()
+        self._wake_timer: asyncio.TimerHandle | None = None
         self._ended = False
 
     def add(self, piece: Block | Gap) -> None:
@@ -58,7 +61,12 @@ class Analysis:
         self._waiting_values += piece.counts.size if isinstance(piece, Block) else 1
         if self._waiting_values > MAX_WAITING_VALUES:
             self._skip_waiting()
-        self._wake.set()
+        if piece.stream == self._primary.name:
+            self._waiting_rows += piece.length
+        if self._waiting_rows >= _LEAST_STEP_S * (self._primary.rate_hz or 0):
+            self._wake.set()
+        elif self._wake_timer is None:
+            self._wake_timer = asyncio.get_running_loop().call_later(_NEXT_BLOCK_S, self._wake.set)
 
     def expect(self, finding: Finding) -> None:
         self._given.append(finding)
@@ -76,12 +84,12 @@ class Analysis:
         while not final:
             await self._wake.wait()
             self._wake.clear()
-            if turns.busy and len(self._pieces) == 1 and not self._ended:
-                # Most of a step's cost is the same for two blocks as for one.
-                await sleep_or_wake(self._wake, _NEXT_BLOCK_S)
-                self._wake.clear()
+            if self._wake_timer is not None:
+                self._wake_timer.cancel()
+                self._wake_timer = None
             final, pieces, given = self._ended, self._pieces, self._given
-            self._pieces, self._given, self._waiting_values = [], [], 0
+            self._pieces, self._given = [], []
+            self._waiting_values = self._waiting_rows = 0
             self._health.busy_since_s = self._now_s()
             try:
                 findings = await turns.run(partial(self._step, pieces, given, final))

@@ -1,22 +1,44 @@
 """Runs the pipelines' steps off the event loop."""
 
 import asyncio
-import math
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 _GATHER_S = 0.005  # links wake together: let the loop finish with them before it shares the lock
 _SHIFT_S = 0.05
 _PATIENCE_S = 0.5
-_BUSY_SHARE = 0.2  # of a core
-_AVERAGED_S = 2.0
 
 Result = TypeVar("Result")
 _Turn = tuple[Callable[[], Any], asyncio.Future[Any]]
+
+
+class _Worker:
+    """A thread that the process does not wait for at exit, as it would for an executor's."""
+
+    def __init__(self, shift: Callable[[], None], ended: Callable[["_Worker"], None]) -> None:
+        self._orders: SimpleQueue[bool] = SimpleQueue()
+        report = partial(asyncio.get_running_loop().call_soon_threadsafe, ended, self)
+        threading.Thread(
+            target=self._serve, args=(shift, report), name="analysis", daemon=True
+        ).start()
+
+    def begin_shift(self) -> None:
+        self._orders.put(True)
+
+    def retire(self) -> None:
+        self._orders.put(False)
+
+    def _serve(self, shift: Callable[[], None], report: Callable[[], object]) -> None:
+        while self._orders.get():
+            shift()
+            with suppress(RuntimeError):  # the loop has closed
+                report()
 
 
 class Turns:
@@ -28,39 +50,44 @@ class Turns:
     def __init__(self) -> None:
         self._waiting: deque[_Turn] = deque()
         self._done: deque[tuple[asyncio.Future[Any], Callable[[], None]]] = deque()
-        self._thread = _new_thread()
-        self._dispatcher: asyncio.Task[None] | None = None
-        self._recent_work = 0.0, 0.0  # CPU seconds that fade away, and as of when
-
-    @property
-    def busy(self) -> bool:
-        return self._recent_work_s() > _BUSY_SHARE * _AVERAGED_S
+        self._worker: _Worker | None = None
+        self._timer: asyncio.TimerHandle | None = None  # for the next shift, or for the end of this
 
     async def run(self, job: Callable[[], Result]) -> Result:
-        result: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        loop = asyncio.get_running_loop()
+        result: asyncio.Future[Result] = loop.create_future()
         self._waiting.append((job, result))
-        if self._dispatcher is None or self._dispatcher.done():
-            self._dispatcher = asyncio.create_task(self._dispatch())
+        if self._timer is None:
+            self._timer = loop.call_later(_GATHER_S, self._next_shift)
         return await result
 
     def close(self) -> None:
-        if self._dispatcher is not None:
-            self._dispatcher.cancel()
-        self._thread.shutdown(wait=False)
+        self._waiting.clear()
+        self._replace_worker()
 
-    async def _dispatch(self) -> None:
-        await asyncio.sleep(_GATHER_S)
-        while self._waiting:
-            shift = asyncio.get_running_loop().run_in_executor(self._thread, self._work)
-            shift.add_done_callback(lambda _: self._hand_back())
-            await asyncio.wait([shift], timeout=_PATIENCE_S)
-            if not shift.done():
-                self._hand_back()
-                self._thread.shutdown(wait=False)
-                self._thread = _new_thread()
+    def _next_shift(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        if self._waiting:
+            self._worker = self._worker or _Worker(self._work, self._shift_ended)
+            self._timer = asyncio.get_running_loop().call_later(_PATIENCE_S, self._replace_worker)
+            self._worker.begin_shift()
+
+    def _shift_ended(self, worker: _Worker) -> None:
+        self._hand_back()
+        if worker is self._worker:
+            self._next_shift()
+
+    def _replace_worker(self) -> None:
+        self._hand_back()
+        if self._worker is not None:
+            self._worker.retire()
+            self._worker = None
+        self._next_shift()
 
     def _work(self) -> None:
-        end, cpu_s = time.monotonic() + _SHIFT_S, time.thread_time()
+        end = time.monotonic() + _SHIFT_S
         while time.monotonic() < end:
             try:
                 job, result = self._waiting.popleft()
@@ -70,18 +97,9 @@ class Turns:
                 self._done.append((result, partial(result.set_result, job())))
             except Exception as error:
                 self._done.append((result, partial(result.set_exception, error)))
-        self._recent_work = self._recent_work_s() + time.thread_time() - cpu_s, time.monotonic()
-
-    def _recent_work_s(self) -> float:
-        work_s, as_of = self._recent_work
-        return work_s * math.exp((as_of - time.monotonic()) / _AVERAGED_S)
 
     def _hand_back(self) -> None:
         while self._done:
             result, settle = self._done.popleft()
             if not result.cancelled():
                 settle()
-
-
-def _new_thread() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, thread_name_prefix="analysis")

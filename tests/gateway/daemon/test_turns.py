@@ -1,10 +1,8 @@
 import asyncio
-import time
-from types import SimpleNamespace
+import subprocess
+import sys
+import threading
 
-import pytest
-
-from gateway.daemon import turns as module
 from gateway.daemon.turns import Turns
 
 
@@ -16,15 +14,30 @@ async def test_each_job_gets_its_own_result_or_error():
     assert isinstance(failed, ZeroDivisionError) and results == [6, 3, 2]
 
 
-@pytest.mark.parametrize(("cpu_s", "busy"), [(0.1, False), (1.0, True)])
-async def test_it_is_busy_only_for_a_while_after_much_work(monkeypatch, cpu_s, busy):
-    now = SimpleNamespace(wall=time.monotonic(), cpu=0.0)
-    clocks = SimpleNamespace(monotonic=lambda: now.wall, thread_time=lambda: now.cpu)
-    monkeypatch.setattr(module, "time", clocks)
+async def test_a_hung_job_holds_up_no_other_and_still_gets_its_result():
+    turns, release = Turns(), threading.Event()
+    hung = asyncio.ensure_future(turns.run(release.wait))
+    assert await asyncio.gather(turns.run(lambda: 1), turns.run(lambda: 2)) == [1, 2]
+    assert not hung.done()
+    release.set()
+    assert await hung is True
+    turns.close()
+
+
+HANGS = """
+import asyncio, threading
+from gateway.daemon.turns import Turns
+
+async def main():
     turns = Turns()
-    await turns.run(lambda: setattr(now, "cpu", cpu_s))
+    hung = asyncio.create_task(turns.run(threading.Event().wait))
+    await asyncio.sleep(0)
     await turns.run(lambda: None)
     turns.close()
-    assert turns.busy == busy
-    now.wall += 10
-    assert not turns.busy
+
+asyncio.run(main())
+"""
+
+
+def test_a_hung_job_does_not_keep_the_process_alive():
+    assert subprocess.run([sys.executable, "-c", HANGS], timeout=60).returncode == 0
