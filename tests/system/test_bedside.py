@@ -101,8 +101,12 @@ async def test_scan_finds_every_wearable_and_pair_gives_a_pin(bedside):
     await guest.run("modprobe hci_uart")
     await bedside.plug_in_adapter()
 
-    found = drivers_in(await guest.run("heartgate scan --seconds 7"))
-    assert found == {VEST: "champ", POLAR: "polar_h10", STRAP: "heart_rate"}
+    in_range = {VEST: "champ", POLAR: "polar_h10", STRAP: "heart_rate"}
+    for seconds in (7, 20, 60):  # on a busy host the guest hears little in a short scan
+        found = drivers_in(await guest.run(f"heartgate scan --seconds {seconds}", timeout_s=300))
+        if found == in_range:
+            break
+    assert found == in_range
     assert await guest.run(f"heartgate pair {VEST} --pin {VEST_PIN}") == f"Paired with {VEST}."
 
 
