@@ -180,6 +180,13 @@ def test_hdig_gives_no_beat_in_an_arrest_and_resumes_after_it(noise, seed, mains
         assert not len(times("hdig", added, 360))
 
 
+def test_hdig_does_not_follow_a_rocking_electrode_once_the_heart_has_stopped():
+    bumps = ecg(np.arange(0.5, 40, 0.93), waves=[(0, 0.022, 0.7)])
+    found_s = times("hdig", ecg(STEADY_S, duration_s=len(bumps) / 250) + bumps)
+    assert np.count_nonzero(found_s < STEADY_S[-1] + 0.1) > 20
+    assert found_s.max() < STEADY_S[-1] + 0.1
+
+
 @pytest.mark.parametrize("bpm", [25, 220])
 def test_hdig_follows_extreme_rates_from_the_start_and_after_a_jump(bpm):
     t_wave = (0.26, 0.05, 0.28) if bpm < 100 else (0.14, 0.03, 0.2)

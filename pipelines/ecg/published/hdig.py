@@ -9,6 +9,8 @@ outside one. Departures, beside those in `energy`:
 - A peak needs evidence: its size against recent beats, and its likeness to their shape or its
   contrast with its surroundings. The bar is low in the window, higher outside it (a premature
   beat), and highest once a beat is long overdue.
+- A peak under twice the noise between recent beats must closely match their shape and size, unless
+  it is premature.
 - Tracking starts, and starts again after a loss, from four successive peaks that are alike and
   stand out from all between them. These are reported late.
 - The window is at most 45 % of the interval each way, or it would hold two beats at fast rates.
@@ -49,6 +51,10 @@ class _Bar:
 _EXPECTED = _Bar(0.7, 0.1, 8, 0.15)
 _UNEXPECTED = _Bar(0.85, 0.2, 15, 0.2)
 _OVERDUE = _Bar(0.96, 0.35, math.inf, math.inf)
+_AMID_NOISE = _Bar(0.9, 0.4, math.inf, math.inf)
+_OVER_NOISE = 2
+_NOISE_BEATS = 12
+_T_WAVE_S = 0.4
 # A rocking electrode repeats itself too, but bluntly: blunter shapes must be more alike.
 _SHARPNESS = (0.38, 0.5)
 _ACQUIRING_LIKENESS = (0.98, 0.88)
@@ -72,6 +78,7 @@ class Hdig(EnergyDetector):
         self._model = IntervalModel()
         self._template: Floats | None = None
         self._heights: deque[float] = deque(maxlen=9)
+        self._noise: deque[float] = deque(maxlen=_NOISE_BEATS)  # the tallest peak before each beat
         self._window = (math.inf, math.inf)
         self._overdue_after = -math.inf
         self._best: _Candidate | None = None  # in the open window
@@ -117,6 +124,17 @@ class Hdig(EnergyDetector):
         return _Candidate(peak, _unit(shape), contrast(peak.extra))
 
     def _passes(self, candidate: _Candidate, bar: _Bar) -> bool:
+        return self._clears(candidate, bar) and not self._may_be_noise(candidate)
+
+    def _may_be_noise(self, candidate: _Candidate) -> bool:
+        if candidate.peak.index < self._window[0] < math.inf:
+            return False  # or premature beats, once missed, would count as noise for ever
+        # The second tallest, since the tallest may be a beat that was missed.
+        noise = sorted(self._noise)[-2] if len(self._noise) > 1 else 0.0
+        low = candidate.peak.height < _OVER_NOISE * noise
+        return low and not self._clears(candidate, _AMID_NOISE)
+
+    def _clears(self, candidate: _Candidate, bar: _Bar) -> bool:
         if self._template is None:
             return False
         size = self._size(candidate)
@@ -146,11 +164,11 @@ class Hdig(EnergyDetector):
                 self._accept(candidate)
 
     def _is_remnant(self, candidate: _Candidate) -> bool:
-        """Whether it may be a P wave that goes on after the ventricles have stopped."""
+        """Whether it may be a P wave, or noise, that goes on after the ventricles have stopped."""
         if self._template is None or self._now - max(self._last_r, 0) > self._samples(MEMORY_S):
             return False
         unlike = float(candidate.shape @ self._template) < _OVERDUE.likeness
-        return unlike and self._size(candidate) < _REMNANT_SIZE
+        return unlike and (self._size(candidate) < _REMNANT_SIZE or self._may_be_noise(candidate))
 
     def _size(self, candidate: _Candidate) -> float:
         return candidate.peak.height / sorted(self._heights)[len(self._heights) // 2]
@@ -160,6 +178,9 @@ class Hdig(EnergyDetector):
         previous, self._best = self._last_r, None
         if not self._report(candidate.peak):
             return
+        first = previous + self._samples(_T_WAVE_S)
+        between = (c.peak for c in self._unclaimed if first < c.peak.index < candidate.peak.index)
+        self._noise.append(max((peak.height for peak in between), default=0.0))
         self._unclaimed.clear()
         self._heights.append(candidate.peak.height)
         self._template = _unit(7 * self._template + candidate.shape)
