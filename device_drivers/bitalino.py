@@ -45,6 +45,7 @@ class BitalinoFormat:
     header = b""
     modulus = 16
     check_bits = 4
+    open_ended = False
 
     def __init__(self, inputs: int) -> None:
         self.bits = [10, 10, 10, 10, 6, 6][:inputs]

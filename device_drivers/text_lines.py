@@ -1,10 +1,13 @@
 """Numbers printed a line a sample, as an Arduino with an AD8232 does.
 
 There is no counter and no stated rate, so the first lines are studied: they give the number of
-columns and of decimals and, unless it is configured, the rate.
+columns and of decimals and, unless it is configured, the rate. Most sketches run as fast as they
+can print, so their short lead-off lines come at another pace than their numbers.
 """
 
+import math
 import re
+import statistics
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Self
@@ -13,7 +16,7 @@ import numpy as np
 import structlog
 from pydantic import Field, model_validator
 
-from device_drivers.driver import Contact, Event
+from device_drivers.driver import Contact, Event, LinkError
 from device_drivers.framed import ChannelSettings, check_names
 from device_drivers.framing.finder import Flow
 from device_drivers.framing.timeline import Hole, Piece, Timeline
@@ -27,13 +30,16 @@ NOMINAL_RATE_HZ = 250.0
 _LONGEST_LINE = 512
 _MOST_COLUMNS = 16
 _MOST_DECIMALS = 6
+_ROUNDED_FROM = 4  # decimals; what follows these is a float's noise, which no converter resolves
+_HEADROOM = 8  # how much larger than the first numbers a later one may be
 _LOCK_LINES = 8  # readable lines in a row, which noise does not give
 _MEASURE_S = 4.0
 _MOST_STUDIED_LINES = 40_000
 _RATE_CHECK_S = 30.0
 _RATE_TOLERANCE = 0.05
+_LEAD_OFF_SLACK_S = 1.0  # lead-off lines are counted while they keep this close to the clock
 
-_VALUE = rb"(?:[A-Za-z_]\w*[ \t]*[:=][ \t]*)?([-+]?\d{1,10}(?:\.\d{1,12})?)"
+_VALUE = rb"(?:[A-Za-z_]\w*[ \t]*[:=][ \t]*)?([-+]?\d{1,10}(?:\.\d{1,24})?(?:[eE][-+]\d\d?)?)"
 _SEPARATOR = rb"(?:[ \t]*[,;][ \t]*|[ \t]+)"
 _VALUES = re.compile(_VALUE)
 _LINE = re.compile(rb"%s(?:%s%s){0,%d}[,;]?" % (_VALUE, _SEPARATOR, _VALUE, _MOST_COLUMNS - 1))
@@ -56,20 +62,49 @@ class TextLinesSettings(LinkSettings):
         check_names(list(self.channels))
         return self
 
-    def stream(self, rate_hz: float, columns: int, decimals: int) -> Stream:
-        rails = (0, (2**self.bits - 1) * 10**decimals) if self.bits else None
-        channels = [settings.channel(rails, 10**decimals) for settings in self.channels]
-        for column in range(len(channels) + 1, columns + 1):
-            channels.append(Channel(f"column_{column}", Kind.OTHER, scale=10.0**-decimals))
+    def stream(self, rate_hz: float, decimals: Sequence[int]) -> Stream:
+        """`decimals` has an entry for each column, named or not."""
+        channels = []
+        for column, counts_a_unit in enumerate(10**each for each in decimals):
+            if column < len(self.channels):
+                rails = (0, (2**self.bits - 1) * counts_a_unit) if self.bits else None
+                channels.append(self.channels[column].channel(rails, counts_a_unit))
+            else:
+                channels.append(Channel(f"column_{column + 1}", Kind.OTHER, "", 1 / counts_a_unit))
         return Stream("main", rate_hz, tuple(channels))
+
+
+class _LeadOff:
+    """A spell without contact, from the end of its first batch."""
+
+    def __init__(self, began_s: float, rate_hz: float) -> None:
+        self._began_s, self._rate_hz = began_s, rate_hz
+        self._lines = self._samples = 0
+
+    def samples_in(self, lines: int, arrived_s: float) -> int:
+        self._lines += lines
+        due, slack = (arrived_s - self._began_s) * self._rate_hz, _LEAD_OFF_SLACK_S * self._rate_hz
+        samples = max(0, round(min(max(self._lines, due - slack), due + slack)) - self._samples)
+        self._samples += samples
+        return samples
+
+
+def _decimals_of(column: Sequence[bytes]) -> int:
+    """Those of a fixed format. A float printed freely gets as many as a count has room for."""
+    fractions = {number.partition(b".")[2] for number in column}
+    lengths = {len(fraction) for fraction in fractions}
+    if len(lengths) == 1 and max(lengths) < _ROUNDED_FROM and fractions != {b"0"}:
+        return max(lengths)
+    room = 2**31 / _HEADROOM / max(1.0, *(abs(float(number)) for number in column))
+    return min(max(0, math.floor(math.log10(room))), _MOST_DECIMALS)
 
 
 class LineDecoder:
     def __init__(self, settings: TextLinesSettings) -> None:
         self._settings = settings
         self._lead_off = settings.lead_off_text.strip().encode()
-        self._decimals = settings.decimals or 0
-        self.stream = settings.stream(settings.rate_hz or NOMINAL_RATE_HZ, 0, self._decimals)
+        self._decimals = [settings.decimals or 0] * len(settings.channels)
+        self.stream = settings.stream(settings.rate_hz or NOMINAL_RATE_HZ, self._decimals)
         self.understood_s: float | None = None
         self._pending = b""
         self._mid_line = True  # the port may have been opened in the middle of a number
@@ -77,6 +112,9 @@ class LineDecoder:
         self._progress: list[tuple[float, int]] = []  # when, and how many lines by then
         self._lines = 0
         self._warned = False
+        self._rate_in_doubt = False  # it was measured on lead-off lines
+        self._disproved = False
+        self._lead_off_spell: _LeadOff | None = None
         self._timeline: Timeline | None = None
         self._touching = True  # unreported: a sketch may never print the lead-off mark
 
@@ -85,12 +123,18 @@ class LineDecoder:
         return len(self._pending)
 
     def feed(self, data: bytes, arrived_s: float, flow: Flow = Flow.RUNNING) -> Sequence[Event]:
+        if self._disproved and flow is not Flow.ENDED:
+            self._pending += data
+            raise LinkError(
+                f"the rate of {self._settings.place} was measured without skin contact, and is "
+                "being measured again; set `rate_hz` to avoid this"
+            )
         if not data and not self._pending:
             self._mid_line = False
         lines = self._split(data)
         if lines:
             self._lines += len(lines)
-            self._watch_rate(arrived_s)
+            self._watch_rate(arrived_s, NO_CONTACT in lines)
         events: list[Event] = []
         if self._timeline is None:
             self._study(lines, arrived_s, flow)
@@ -102,6 +146,8 @@ class LineDecoder:
                 cut = max(0, len(lines) - (self._lines - lines_by_then))
                 events += self._take(self._timeline, lines[:cut], then_s)
                 lines = lines[cut:]
+            if self._rate_in_doubt:
+                self._progress.clear()
         events += self._take(self._timeline, lines, arrived_s)
         return [*events, *self._timeline.finish()] if flow is Flow.ENDED else events
 
@@ -117,7 +163,14 @@ class LineDecoder:
             if touching != self._touching:
                 self._touching = touching
                 events.append(Contact(touching))
-        return [*events, *timeline.add(pieces, arrived_s)]
+        for piece in sensible:
+            if not isinstance(piece, Hole):
+                self._lead_off_spell = None
+            elif self._lead_off_spell is None:
+                self._lead_off_spell = _LeadOff(arrived_s, self.stream.rate_hz or 0)
+            else:
+                piece.length = self._lead_off_spell.samples_in(piece.length, arrived_s)
+        return [*events, *timeline.add([piece for piece in pieces if len(piece)], arrived_s)]
 
     def _split(self, data: bytes) -> list[_Line]:
         *texts, rest = (self._pending + data).replace(b"\r", b"\n").split(b"\n")
@@ -147,11 +200,13 @@ class LineDecoder:
         numbers = [line for line in self._studied if isinstance(line, list)]
         if rate_hz is None:
             return
-        if self._settings.decimals is None:
-            seen = (len(number.partition(b".")[2]) for line in numbers for number in line)
-            self._decimals = min(max(seen, default=0), _MOST_DECIMALS)
-        columns = int(np.median([len(line) for line in numbers])) if numbers else 0
-        self.stream = self._settings.stream(rate_hz, columns, self._decimals)
+        self._rate_in_doubt = self._settings.rate_hz is None and NO_CONTACT in self._studied
+        width = statistics.median_low([len(line) for line in numbers] or [0])
+        if width >= len(self._decimals):
+            columns = zip(*(line for line in numbers if len(line) == width), strict=True)
+            given = self._settings.decimals
+            self._decimals = [_decimals_of(each) if given is None else given for each in columns]
+        self.stream = self._settings.stream(rate_hz, self._decimals)
         self._timeline = Timeline(self.stream.name, rate_hz, modulus=1)
 
     def _drop_preamble(self) -> None:
@@ -182,14 +237,20 @@ class LineDecoder:
         rates = (lines[late] - lines[early]) / (times[late] - times[early])
         return max(1.0, round(float(np.median(rates[stretch[early] == stretch[late]])), 1))
 
-    def _watch_rate(self, arrived_s: float) -> None:
+    def _watch_rate(self, arrived_s: float, lead_off: bool) -> None:
+        if lead_off and self._timeline:
+            self._progress.clear()
         if not self._progress or arrived_s - self._progress[-1][0] > 0.1:
             self._progress.append((arrived_s, self._lines))
-        if self._timeline is None or arrived_s - self._progress[0][0] < _RATE_CHECK_S:
+        due_s = self._progress[0][0] + (_MEASURE_S if self._rate_in_doubt else _RATE_CHECK_S)
+        if self._timeline is None or arrived_s < due_s:
             return
         measured_hz, used_hz = self._rate(), self.stream.rate_hz or 0
         self._progress.clear()
-        if abs(measured_hz / used_hz - 1) > _RATE_TOLERANCE and not self._warned:
+        wrong = abs(measured_hz / used_hz - 1) > _RATE_TOLERANCE
+        if self._rate_in_doubt:
+            self._rate_in_doubt, self._disproved = False, wrong
+        elif wrong and not self._warned:
             self._warned = True
             structlog.get_logger().warning(
                 "lines arrive at another rate than is assumed, so heart rate is off by as much; "
@@ -207,13 +268,17 @@ class LineDecoder:
         ]
         rows = [row for row, cause in enumerate(causes) if not cause]
         values = np.array([lines[row] for row in rows], dtype=np.float64).reshape(-1, columns)
-        values *= 10**self._decimals
+        decimals = np.array(self._decimals)
+        values *= 10.0**decimals
         counts = np.rint(values)
-        # A number that a count cannot hold exactly is not stored as another number.
-        unfit = ((np.abs(values - counts) > 1e-4) | (np.abs(counts) >= 2**31)).any(axis=1)
+        # A number that a count cannot hold is not stored as another number. But a column of
+        # micros() outgrows one in 36 minutes and must not cost the ECG, so it keeps its 32 bits.
+        inexact = (np.abs(values - counts) > 1e-4) & (decimals < _ROUNDED_FROM)
+        ends = [2**32 if channel.kind is Kind.OTHER else 2**31 for channel in self.stream.channels]
+        unfit = (inexact | (counts < -(2**31)) | (counts >= ends)).any(axis=1)
         for at in np.flatnonzero(unfit):
             causes[rows[at]] = GARBLED
-        good, taken = counts[~unfit].astype(np.int32), 0
+        good, taken = counts[~unfit].astype(np.int64).astype(np.int32), 0
         pieces: list[Piece] = []
         for cause, run in groupby(causes):
             length = len(list(run))

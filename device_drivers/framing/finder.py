@@ -112,7 +112,9 @@ class FrameFinder:
             if not len(starts):
                 return []
             behind = self._neighbours(starts, counters, -1)
-        rewards = _FRAME_REWARD + _TOUCH_BONUS * (behind >= 0)
+        # An open-ended frame that was cut short touches its predecessor as well as a whole one.
+        witnesses = self._neighbours(starts, counters, 1) if self._format.open_ended else behind
+        rewards = _FRAME_REWARD + _TOUCH_BONUS * (witnesses >= 0)
         rewards -= _ODDNESS_PRICE * self._oddness(counts, behind)
         if self._after_silence and starts[0] == 0 and 0 in behind:
             rewards[0] += _TURN_PRICE  # or a loss of nearly a turn would pass for a repeated frame

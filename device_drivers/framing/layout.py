@@ -20,6 +20,7 @@ class FrameFormat(Protocol):
     modulus: int  # where the counter wraps
     header: bytes
     check_bits: int  # random bytes pass `valid` once in 2 ** check_bits
+    open_ended: bool  # nothing but the next frame's header shows that a frame is whole
 
     def valid(self, frames: Bytes) -> NDArray[np.bool_]: ...
 
@@ -78,6 +79,7 @@ class Layout:
         self.size = size
         self.header = header
         self.modulus: int = 256**counter.width
+        self.open_ended = not tail and seal is None
         self._numbers = (*channels, counter)
         self._seal = seal
         self._marks = [(offset, byte, 0xFF) for offset, byte in enumerate(header)]

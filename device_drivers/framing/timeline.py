@@ -127,8 +127,12 @@ class Timeline:
         return self._turn_s >= 2 * _LEAST_SUSPECT_S
 
     def _unpaced(self) -> bool:
-        (first_s, first_lag_s), (last_s, last_lag_s) = self._history[0], self._history[-1]
-        return first_lag_s - last_lag_s > (_UNPACED - 1) * (last_s - first_s) + 1.0
+        last_s, last_lag_s = self._history[-1]
+        # The first batches may be a backlog, so they are left out as soon as others can tell.
+        settled = len(self._history) > 3 and last_s - self._history[3][0] > _LEAST_SUSPECT_S
+        first_s, first_lag_s = self._history[3 if settled else 0]
+        slack_s = _RISE_S if settled else 1.0
+        return first_lag_s - last_lag_s > (_UNPACED - 1) * (last_s - first_s) + slack_s
 
     def _usual_lag(self) -> tuple[float, float]:
         """The line under the recent lags, since delay only ever adds to them."""
@@ -145,9 +149,7 @@ class Timeline:
 
     def _turns(self, *, finally_: bool) -> int | None:
         """How many turns of the counter were lost, or None if it is too early to say."""
-        # The stretch since the last silence or quick burst is the one that may be level.
-        steps = np.flatnonzero(np.abs(np.diff([held.excess_s for held in self._held])) > _RISE_S)
-        stretch = self._held[int(steps[-1]) + 1 if len(steps) else 0 :]
+        stretch = self._last_stretch(finally_)
         level_s = min(held.excess_s for held in stretch)
         turns = round(level_s / self._turn_s)
         skipped = any(held.skip() for held in self._held)
@@ -165,6 +167,17 @@ class Timeline:
             return 0  # no silence was long enough to hide a turn
         # With an unbroken counter, it was only a delay unless it fits whole turns.
         return turns if skipped or ((agrees or not self._exact) and not self._unpaced()) else 0
+
+    def _last_stretch(self, finally_: bool) -> list[_Held]:
+        """What came since the last silence or quick burst, and so may be level."""
+        held = self._held
+        rises_s = np.diff([arrival.excess_s for arrival in held])
+        starts = [0, *(np.flatnonzero(np.abs(rises_s) > _RISE_S) + 1).tolist()]
+        start = starts[-1]
+        brief = held[-1].time_s - held[start].time_s < _LEAST_SUSPECT_S
+        if finally_ and start and brief and 0 < rises_s[start - 1] < self._turn_s - _RISE_S:
+            return held[starts[-2] : start]  # a last batch that is only part full looks late
+        return held[start:]
 
     def _stays_level(self, stretch: list[_Held], skipped: bool, agrees: bool) -> bool:
         opening, now_s = stretch[0], stretch[-1].time_s

@@ -106,3 +106,21 @@ def test_the_last_frames_before_a_broken_link_are_delivered():
 
 def test_blocks_are_a_quarter_of_a_second():
     assert 36 <= len(check(4000, chunk_s=0.0025).events) <= 44
+
+
+@pytest.mark.parametrize("tick", [100, 200])
+def test_a_loss_shortly_before_a_last_batch_that_is_part_full(tick):
+    indices = without(2310, (1600, 300))
+    batches = [[i for i in indices if i // tick == n] for n in range(2310 // tick + 1)]
+    timed = [((n + 1) * tick / 400, frames(batch)) for n, batch in enumerate(batches) if batch]
+    assert replay("champ", timed, linger_s=2.5).gaps == [(1600, 300)]
+
+
+def test_a_backlog_at_the_start_does_not_hide_a_lost_turn():
+    timed = [(max(0.1, at_s - 10), data) for at_s, data in schedule(without(8000, (5000, 256)))]
+    assert replay("champ", timed).gaps == [(5000, 256)]
+
+
+def test_a_replay_at_double_speed_has_an_early_loss_sized_by_the_silence():
+    after = [(at_s + 0.375, data) for at_s, data in schedule(range(1300, 2400), pace=2)]
+    assert replay("champ", schedule(range(1000), pace=2) + after).gaps == [(1000, 300)]

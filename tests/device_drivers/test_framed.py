@@ -138,3 +138,14 @@ def test_start_and_stop_commands():
 def test_bad_settings_are_refused(name, keys, words):
     with pytest.raises(ValidationError, match=words):
         make_driver(name, **keys)
+
+
+@pytest.mark.parametrize("kept", [1, 2, 3, 4])
+@pytest.mark.parametrize("chunk", [1, 1300])
+def test_a_cut_frame_without_tail_or_checksum_does_not_borrow_from_the_next(kept, chunk):
+    fields = [{"kind": "counter", "width": 1}, {"name": "ecg"}]
+    sent = [struct.pack("<2sBH", b"\xa5\x5a", n, 2000 + n) for n in range(60)]
+    sent[30] = sent[30][:kept]
+    got = decode(make_driver("framed", header="A5 5A", fields=fields), b"".join(sent), chunk)
+    assert got.gaps == [(30, 1)]
+    assert got.counts[:, 0].tolist() == [2000 + n for n in got.indices]

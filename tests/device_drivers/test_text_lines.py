@@ -88,3 +88,59 @@ def test_a_wrong_rate_is_reported_and_is_no_loss():
         got = replay("text_lines", printed(50, 65), rate_hz=250)
     assert [(log["measured_hz"], log["assumed_hz"]) for log in logs] == [(50, 250)]
     assert (got.samples, got.gaps) == (3250, [])
+
+
+def values_of(got):
+    return got.streams[0].to_units(got.counts)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [0.0] * 20 + [0.145, -1.2, 0.0005],
+        [0.5, 0.25] * 10 + [0.125, 1e-05],
+        [n * 3.3 / 4095 for n in range(2000, 2020)],
+        [1000.5, 999.25] * 10 + [4095.125],
+    ],
+)
+def test_floats_printed_freely_are_all_read(numbers):
+    got = read("\n" + "".join(f"{number}\n" for number in numbers), chunk=20)
+    assert got.gaps == []
+    assert values_of(got)[:, 0] == pytest.approx(numbers, abs=5e-7)
+
+
+@pytest.mark.parametrize("clock", [30_000_000, 2**31, 2**32 - 1])
+def test_a_clock_column_that_grows_does_not_cost_the_ecg(clock):
+    got = read("\n" + "1.65,7\n" * 20 + f"1.66,{clock}\n", chunk=20)
+    assert got.gaps == []
+    assert (got.counts[-1, 0], int(got.counts[-1, 1]) % 2**32) == (166, clock)
+
+
+def free_running(*spells):
+    """A sketch that prints each `(line, lines a second, seconds)` in turn."""
+    timed, start_s = [], 0.5
+    for line, rate_hz, seconds in spells:
+        timed += [(start_s + n / rate_hz, line) for n in range(rate_hz * seconds)]
+        start_s += seconds
+    return timed
+
+
+@pytest.mark.parametrize("lead_off_hz", [320, 10])
+def test_lead_off_lines_at_another_pace_do_not_move_later_samples(lead_off_hz):
+    timed = free_running((b"512\r\n", 192, 6), (b"!\r\n", lead_off_hz, 60), (b"513\r\n", 192, 2))
+    with capture_logs() as logs:
+        got = replay("text_lines", timed)
+    assert (got.samples, logs) == (8 * 192, [])
+    assert got.end / 192 == pytest.approx(68, abs=1.5)
+
+
+def test_a_rate_measured_on_quicker_lead_off_lines_is_measured_again():
+    got = replay("text_lines", free_running((b"!\r\n", 320, 8), (b"512\r\n", 192, 20)))
+    assert "measured again" in str(got.error)
+    assert got.samples < 5 * 192
+
+
+def test_a_paced_sketch_that_starts_without_contact_goes_on():
+    got = replay("text_lines", free_running((b"!\r\n", 200, 8), (b"512\r\n", 200, 20)))
+    assert got.error is None
+    assert got.indices == list(range(1600, 5600))
