@@ -21,8 +21,9 @@ from gateway.store.reader import Reader
 @click.option("--format", "form", required=True, type=click.Choice(list(exporters.FORMATS), False))
 @click.option(
     "--out",
+    "place",
     required=True,
-    type=click.Path(path_type=Path),
+    type=click.Path(),
     help="The file to write, or a folder for it. Further streams go to files beside it.",
 )
 @click.option("--raw", is_flag=True, help="The device's counts, in place of units.")
@@ -38,7 +39,7 @@ def export(
     config_path: Path,
     device: str,
     form: str,
-    out: Path,
+    place: str,
     raw: bool,
     start: str | None,
     end: str | None,
@@ -48,6 +49,9 @@ def export(
     config = load_config(config_path)
     directory, zone = config.storage.directory, config.timezone
     period = parse_period(start, end, zone=zone)
+    out = Path(place)
+    if place.endswith("/") and not out.is_dir():  # `Path` forgets that a folder was meant
+        raise InputError(f"{out}: there is no such folder")
     if out.name.startswith(FILE_NAME) or out.resolve() == config_path.resolve():
         raise InputError(f"{out}: that name belongs to the gateway's own files; choose another")
     with Reader(directory) as reader, tidy_when_terminated(), progress_bar(out.name) as progress:

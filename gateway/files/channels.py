@@ -11,7 +11,7 @@ from pipelines.signals import Channel, Kind, Stream
 _MILLIVOLTS = {
     **dict.fromkeys(("v", "volt", "volts"), 1e3),
     **dict.fromkeys(("mv", "millivolt", "millivolts"), 1.0),
-    **dict.fromkeys(("uv", "microvolt", "microvolts", "мкв"), 1e-3),
+    **dict.fromkeys(("uv", "microv", "microvolt", "microvolts", "мкв"), 1e-3),
     "nv": 1e-6,
 }
 _GRAVITIES = {
@@ -25,6 +25,12 @@ MILLISECONDS = {
     **dict.fromkeys(("us", "usec", "micros", "microseconds"), 1e-3),
     **dict.fromkeys(("ns", "nanos", "nanoseconds"), 1e-6),
 }
+# Of what else a wearable measures. A unit that is merely unknown may be a word for counts.
+_OTHER_UNITS = frozenset(
+    {"bpm", "rpm", "1/min", "/min", "%", "°c", "degc", "mmhg", "ohm", "lux"}
+    | {"dps", "deg/s", "°/s", "rad/s", "ut", "gauss"}
+)
+_MOST_GUESSED_LEADS = 15  # the twelve and Frank's three; more are an EEG cap's
 _CONVERSIONS = {
     Kind.ECG: ("mV", _MILLIVOLTS),
     Kind.MCG: ("g", _GRAVITIES),
@@ -66,6 +72,7 @@ class Column:
     zero: float = 0.0
     rails: tuple[int, int] | None = None
     kind: Kind | None = None  # where the format itself says
+    heading: str = ""  # another name for --channels, which is never stored or shown
 
 
 def words_of(name: str) -> str:
@@ -105,6 +112,8 @@ def kind_of(column: Column) -> Kind | None:
     named = next((kind for kind, pattern in _NAMES if re.search(pattern, words)), None)
     if named is Kind.ACCELERATION and unit in _MILLIVOLTS and len(words) == 1:
         return Kind.ECG  # Frank's leads X, Y and Z
+    if named in (None, Kind.ACCELERATION) and unit in _OTHER_UNITS:
+        return Kind.OTHER  # a gyroscope has X, Y and Z too
     if named is Kind.RR and column.rate_hz is not None:
         return Kind.OTHER  # a monitor's sampled trend, not one interval a beat
     if named is None and unit in _GRAVITIES:
@@ -126,7 +135,7 @@ def choose(columns: Sequence[Column], options: ReadOptions, notes: list[str]) ->
         leads = [p for p in unnamed if plain_unit(columns[p].unit) in _MILLIVOLTS]
         if not leads and len(unnamed) == 1 and set(kinds.values()) <= {None, Kind.OTHER}:
             leads = unnamed
-        if leads:
+        if 0 < len(leads) <= _MOST_GUESSED_LEADS:
             kinds.update(dict.fromkeys(leads, Kind.ECG))
             names = ", ".join(columns[position].name for position in leads)
             notes.append(f"{names}: taken as ECG; --channels or --kind says otherwise")
@@ -181,6 +190,7 @@ def _positions(columns: Sequence[Column], wanted: str | Sequence[str | int] | No
     if wanted is None:
         return list(range(len(columns)))
     names = [name.casefold() for name in distinct(column.name for column in columns)]
+    headings = [column.heading.casefold() for column in columns]
     positions = []
     for item in wanted.split(",") if isinstance(wanted, str) else wanted:
         text = str(item).strip()
@@ -188,6 +198,8 @@ def _positions(columns: Sequence[Column], wanted: str | Sequence[str | int] | No
             positions.append(int(text))
         elif text.casefold() in names:
             positions.append(names.index(text.casefold()))
+        elif text and text.casefold() in headings:
+            positions.append(headings.index(text.casefold()))
         else:
             raise UnreadableError(f"it has no channel {text!r}; it has {_listing(columns)}")
     return list(dict.fromkeys(positions))

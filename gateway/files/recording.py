@@ -86,7 +86,9 @@ def _format_of(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix == ".hea":
         return "wfdb_record"
-    if suffix in (".edf", ".bdf") or opening.startswith((b"0       ", b"\xffBIOSEMI")):
+    # A table with padded columns can start as EDF does, but EDF's header is one long line.
+    starts_as_edf = opening.startswith((b"0       ", b"\xffBIOSEMI")) and b"\n" not in opening
+    if suffix in (".edf", ".bdf") or starts_as_edf:
         return "edf"
     if suffix == ".holter" or opening.startswith(b"HGHOLTER"):
         return "holter"

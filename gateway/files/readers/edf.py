@@ -46,6 +46,7 @@ class _File:
     sample_bytes: int
     edges: list[int]  # where each signal starts within a record, in bytes, and where all end
     records: int
+    uncounted: int  # whole records beyond those that the header counts
 
     def windows(self, limit: int | None = None) -> Iterator[tuple[int, NDArray[np.uint8]]]:
         """The number of the first record, and records as rows of bytes."""
@@ -77,6 +78,10 @@ def read(path: Path, options: ReadOptions) -> Source:
     if not signals or record_s <= 0:
         raise UnreadableError("it holds annotations only, and no signal")
     notes: list[str] = []
+    if file.uncounted:
+        notes.append(
+            f"its last {file.uncounted * record_s:g} s are left out: its header does not count them"
+        )
     columns = [_column(file.signals[at], record_s) for at in signals]
     kinds = choose(columns, options, notes)
     own_hz = primary_stream(list(streams_of(columns, kinds, options))).rate_hz or 1.0
@@ -155,7 +160,8 @@ def _open(path: Path) -> _File:
     if not held:
         raise UnreadableError("it has a header but no samples")
     # A recorder that loses power leaves the count at -1, or at 0.
-    return _File(path, header, signals, sample_bytes, edges, claimed if claimed > 0 else held)
+    records = claimed if claimed > 0 else held
+    return _File(path, header, signals, sample_bytes, edges, records, held - records)
 
 
 def _text(field: bytes) -> str:

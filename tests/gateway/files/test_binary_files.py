@@ -205,6 +205,21 @@ def test_an_edf_left_open_by_its_recorder_is_read_as_far_as_it_goes(tmp_path):
     assert len(Loaded(path).column) == 1250
 
 
+def test_records_that_the_header_does_not_count_are_told(tmp_path):
+    recording = open_recording(patched(edf_plus(tmp_path), 236, b"4       "))
+    assert recording.duration_s == 4
+    assert "last 2 s are left out" in recording.notes[0]
+
+
+def test_an_eeg_caps_channels_are_not_taken_for_leads(tmp_path):
+    header = wfdb_record(
+        tmp_path, "r", np.tile(UV[:, None], 32), names=[f"A{n}" for n in range(32)]
+    )
+    with pytest.raises(InputError, match="--channels"):
+        open_recording(header)
+    assert Loaded(header, channels="A7").channels == [("A7", "ecg", "mV")]
+
+
 @pytest.mark.parametrize(
     ("offset", "text", "message"),
     [

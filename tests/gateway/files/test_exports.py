@@ -310,13 +310,14 @@ def test_a_failed_export_leaves_the_earlier_file_and_nothing_else(gateway, tmp_p
         ("csv", "a.csv", ("--to", "2020-01-01"), "runs from 2026-03-01 23:00:00+01:00"),
         ("csv", "a.csv", ("--table", "beats; DROP TABLE beats"), "there is no table"),
         ("csv", "absent/a.csv", (), "no such folder"),
+        ("csv", "absent/", (), "no such folder"),
         ("csv", "heartgate.db", (), "gateway's own files"),
         ("edf", "a.edf", ("--table", "beats"), "--format csv"),
         ("wfdb", "my night", (), "try my_night"),
     ],
 )
 def test_refusals(gateway, tmp_path, form, out, options, message):
-    assert message in export(gateway, form, tmp_path / out, *options, status=2).stderr
+    assert message in export(gateway, form, f"{tmp_path}/{out}", *options, status=2).stderr
     assert not list(tmp_path.iterdir())
 
 

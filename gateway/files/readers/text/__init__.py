@@ -12,9 +12,9 @@ from gateway.files.readers.text.intervals import (
     look_like_intervals,
     read_intervals,
 )
-from gateway.files.readers.text.layout import find_layout
+from gateway.files.readers.text.layout import Layout, find_layout
 from gateway.files.readers.text.notation import Cell
-from gateway.files.readers.text.preamble import Facts, facts_of
+from gateway.files.readers.text.preamble import facts_of
 from gateway.files.readers.text.roles import Roles, rises, roles_of
 from gateway.files.readers.text.samples import read_samples
 from gateway.files.readers.text.table import Table
@@ -31,7 +31,11 @@ def read(path: Path, options: ReadOptions) -> Source:
         raise UnreadableError("it has a header but no samples")
     opening = dict(zip(readable, first_run.T, strict=True))
     notes: list[str] = []
-    roles = _with_bare_intervals(roles_of(layout, facts, opening), facts, opening, options, notes)
+    roles = roles_of(layout, facts, opening)
+    is_told = options.kind or options.rate_hz or facts.rate_hz
+    if not is_told and (at := _bare_intervals(layout, roles, opening, options)) is not None:
+        roles.signals[at] = replace(roles.signals[at], kind=Kind.RR)
+        notes.append("taken as RR intervals; if it is ECG, state its rate with --rate")
     columns = list(roles.signals)
     chosen = choose(list(roles.signals.values()), options, notes)
     kinds = {columns[position]: kind for position, kind in chosen.items()}
@@ -52,27 +56,28 @@ def read(path: Path, options: ReadOptions) -> Source:
     return source
 
 
-def _with_bare_intervals(
-    roles: Roles, facts: Facts, opening: dict[int, Floats], options: ReadOptions, notes: list[str]
-) -> Roles:
-    """Decide whether a lone column without a telling name holds RR intervals."""
-    (at, column), *others = roles.signals.items()
-    if others or kind_of(column) or options.kind or options.rate_hz or facts.rate_hz:
-        return roles
+def _bare_intervals(
+    layout: Layout, roles: Roles, opening: dict[int, Floats], options: ReadOptions
+) -> int | None:
+    """The only column without a telling name, if it holds RR intervals."""
+    unknown = [at for at, column in roles.signals.items() if kind_of(column) is not Kind.OTHER]
+    if len(unknown) != 1 or kind_of(column := roles.signals[at := unknown[0]]):
+        return None
     unit, values = options.unit or column.unit, opening[at]
-    if column.name == "signal" and rises(values[~np.isnan(values)]) and not are_beat_times(values):
+    if len(opening) == 1 and rises(values[~np.isnan(values)]) and not are_beat_times(values):
         raise UnreadableError("it has times or counters, but no column of samples")
     if fits(unit, Kind.ECG) or fits(unit, Kind.ACCELERATION):
-        return roles
+        return None
     if roles.clock:
-        if not keep_pace(values, opening[roles.clock.column]) or not look_like_intervals(values):
-            return roles
-    elif not (
-        plain_unit(unit) in MILLISECONDS or look_like_intervals(values) or are_beat_times(values)
+        stamps = opening[roles.clock.column]
+        return at if keep_pace(values, stamps) and look_like_intervals(values) else None
+    # Numbers after a word or a date, as in any list of prices, need a name to count as intervals.
+    is_list = layout.contents[0] in (Cell.TEXT, Cell.DATE)
+    if plain_unit(unit) in MILLISECONDS or (
+        not is_list and (look_like_intervals(values) or are_beat_times(values))
     ):
-        raise UnreadableError(
-            "it gives no sampling rate, and does not look like RR intervals; "
-            "for ECG state the rate with --rate HZ, and for intervals say --kind rr"
-        )
-    notes.append("taken as RR intervals; if it is ECG, state its rate with --rate")
-    return replace(roles, signals={at: replace(column, kind=Kind.RR)})
+        return at
+    raise UnreadableError(
+        "it gives no sampling rate, and does not look like RR intervals; "
+        "for ECG state the rate with --rate HZ, and for intervals say --kind rr"
+    )

@@ -37,14 +37,17 @@ def look_like_intervals(cells: Floats) -> bool:
     steps = np.diff(np.minimum(values, _LONGEST_MS))
     if len(steps) < 200:
         return True
-    return not (np.mean(steps == 0) > 0.9 or _has_complexes(steps) or _repeats(steps))
+    return not (np.mean(steps == 0) > 0.9 or _has_complexes(steps, float(np.median(values))))
 
 
-def _has_complexes(steps: Floats) -> bool:
-    """Rare steep slopes that last. An odd interval is undone by the next; breathing is not rare."""
+def _has_complexes(steps: Floats, level: float) -> bool:
+    """Rare steep slopes, which repeat or else last. An odd interval is undone by the next."""
     energy = np.mean(steps**2)
+    rarity = np.mean(steps**4) / energy**2  # 3 for noise, and half that for paced breathing
     lasting = np.mean(steps[1:] * steps[:-1]) / energy
-    return bool(lasting > 0.3 and np.mean(steps**4) / energy**2 > 5)
+    # A sigh is rare and lasts too, but a heart that answers it changes by over 1 % a beat.
+    rests = np.median(np.abs(steps)) < 0.012 * level
+    return bool((rarity > 5 and lasting > 0.3 and rests) or (rarity > 3 and _repeats(steps)))
 
 
 def _repeats(steps: Floats) -> bool:
@@ -113,8 +116,9 @@ def read_intervals(
 
 
 def are_beat_times(values: Floats) -> bool:
+    """Equal steps are a counter's or a clock's."""
     steps = np.diff(values)
-    return len(steps) > 9 and bool((steps > 0).all()) and likely_unit_ms(steps) is not None
+    return len(steps) > 9 and 0 < steps.min() < 0.999 * steps.max() and bool(likely_unit_ms(steps))
 
 
 def _all_rows(table: Table, columns: list[int]) -> Floats:

@@ -5,23 +5,29 @@ table starts at the first line like them, the header is just above, and the rest
 """
 
 import codecs
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
 from statistics import fmean
-from unicodedata import normalize
 
-from gateway.files.channels import Column, is_unit, kind_of
-from gateway.files.readers.text.notation import Cell, classify, decimal_mark, is_grouped, unit_in
+from gateway.files.channels import Column, kind_of
+from gateway.files.readers.text.header import header_of, stated_unit
+from gateway.files.readers.text.notation import (
+    COMMENT_MARKS,
+    ONE_COLUMN,
+    SPACES,
+    Cell,
+    classify,
+    decimal_mark,
+    is_grouped,
+    split,
+    unit_in,
+)
 from gateway.files.source import MAX_CHANNELS, UnreadableError
 
-SPACES = " "  # as a separator: any run of blanks
-ONE_COLUMN = "\x1f"  # as a separator: none
 DECODING_ERRORS = "heartgate-legacy"
-COMMENT_MARKS = ("#", "%", "//")
 
 _OPENING_BYTES = 1 << 20
 _MAX_PREAMBLE_LINES = 500
@@ -33,10 +39,8 @@ _MARKS = {  # the longer marks first, as UTF-32's starts with UTF-16's
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _LABEL = re.compile(r"(?<![\w:])([A-Za-z_]\w{0,30}) ?[:=] ?(?=-?\d)")  # Arduino's plotter
-# The start of a line that states a fact, and so is no header.
-_FACT = re.compile(
-    r"\W*((name|patient|subject|date of birth|nom|dob)\b|birth|geburt|uni[td]|einheit)", re.I
-)
+_DIRECTION_MARKS = re.compile("[\u200e\u200f\u061c]")  # before a minus, in Hebrew and Arabic
+_JOIN_HALVES = ((re.compile(r"[,;\t]+$", re.M), ""), (re.compile(r"(?<=\d)[;\t](?=\d)"), ","))
 _NOT_A_TABLE = "it holds no table of numbers, and is not WFDB, EDF, BDF or a Holter image"
 
 
@@ -68,6 +72,8 @@ class Layout:
 def find_layout(path: Path, decimal: str | None) -> Layout:
     encoding, lines = _opening(path)
     rewrites, labels = _rewrites(lines)
+    if decimal != "." and _has_bare_commas(lines):
+        rewrites, decimal = (*rewrites, *_JOIN_HALVES), ","
     plain = lines
     for pattern, replacement in rewrites:
         plain = pattern.sub(replacement, "\n".join(plain)).split("\n")
@@ -77,7 +83,7 @@ def find_layout(path: Path, decimal: str | None) -> Layout:
     contents = _contents(rows)
     start = _first_row(plain, separator, contents)
     preamble = [line.strip() for line in lines[:start] if line.strip(' \t,;|"')]
-    header_line, names, units = _header(preamble, separator, contents)
+    header_line, names, units = header_of(preamble, separator, contents)
     width = max(len(names), len(contents))
     if width > MAX_CHANNELS:
         raise UnreadableError(f"it has {width:,} columns; save it with a row for each sample")
@@ -98,20 +104,6 @@ def find_layout(path: Path, decimal: str | None) -> Layout:
     )  # fmt: skip
 
 
-def split(line: str, separator: str) -> list[str]:
-    """A line's cells, trimmed, without the empty ones at its end."""
-    if separator == SPACES:
-        line = line.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-    cells = [cell.strip().strip("'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
 def _padded(cells: list[str], width: int) -> list[str]:
     return [*cells, *[""] * width][:width]
 
@@ -120,7 +112,7 @@ def _opening(path: Path) -> tuple[str, list[str]]:
     with path.open("rb") as file:
         opening = file.read(_OPENING_BYTES)
     encoding = _encoding(opening)
-    text = opening.decode(encoding, errors=DECODING_ERRORS)
+    text = opening.decode(encoding, errors=DECODING_ERRORS).rstrip("\0")  # a power cut leaves zeros
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > min(len(text), 4096) / 50:
         raise UnreadableError("it is not text, WFDB, EDF, BDF or a Holter image")
     if not text.strip():
@@ -160,6 +152,8 @@ def _rewrites(lines: list[str]) -> tuple[tuple[tuple[re.Pattern[str], str], ...]
         between = r"[;\t]" if re.search(r"[;\t]", body[0]) else r"[,\s]"
         return ((re.compile(rf"(?<=\d){between}\s*|[\[\]]"), "\n"),), []
     rewrites, labels = [], []
+    if any(map(_DIRECTION_MARKS.search, body)):
+        rewrites.append((_DIRECTION_MARKS, ""))
     if fmean(" -> " in line for line in body) > 0.5:  # the stamps of Arduino's serial monitor
         separator = "," if "," in body[0] else "\t"
         rewrites.append((re.compile(" -> "), separator))
@@ -167,6 +161,26 @@ def _rewrites(lines: list[str]) -> tuple[tuple[tuple[re.Pattern[str], str], ...]
         labels = list(Counter(tuple(_LABEL.findall(line)) for line in body).most_common(1)[0][0])
         rewrites.append((_LABEL, ""))
     return tuple(rewrites), labels
+
+
+def _has_bare_commas(lines: list[str]) -> bool:
+    """Apple leaves its decimal comma unquoted, and a spreadsheet saves the halves as two cells."""
+    body = _body(lines)
+    pairs = [
+        found for line in body if (found := re.match(r"([-−]?\d+)[,;\t]\d{1,3}[,;\t]*$", line))
+    ]
+    wholes = [int(pair[1].replace("−", "-")) for pair in pairs]
+    if len(pairs) <= len(body) / 2:
+        return False
+    counts_up = len(set(wholes)) > 2 and fmean(a <= b for a, b in pairwise(wholes)) > 0.9
+    above = _line_above(lines)
+    return bool(stated_unit(above)) and not counts_up and not kind_of(Column(above))
+
+
+def _line_above(lines: list[str]) -> str:
+    """The last line with a word in it above the first with numbers only."""
+    opening = takewhile(lambda line: not re.fullmatch(r"[-−,; \t]*\d[-\d,; \t]*", line), lines)
+    return next((line for line in reversed(list(opening)) if re.search(r"\w", line)), "")
 
 
 def _separator(body: list[str], lines: list[str], decimal: str | None) -> str:
@@ -201,10 +215,8 @@ def _comma_is_in_numbers(body: list[str], lines: list[str], decimal: str | None)
     pairs = [found.groups() for cell in cells if (found := re.fullmatch(r"(-?\d+),(\d+)", cell))]
     if len(pairs) < 0.9 * len(cells) or any(re.match(r"0\d", tail) for _, tail in pairs):
         return True
-    first = next((at for at, line in enumerate(lines) if re.fullmatch(r"[-\d, ]*\d *", line)), 0)
-    above = [split(line, ",") for line in lines[:first] if line.strip()]
-    if above and len(above[-1]) == 2:
-        return is_unit(above[-1][1]) and not is_unit(above[-1][0])  # Apple's "Unit,µV"
+    if len(above := split(_line_above(lines), ",")) == 2:
+        return False
     heads, tails = [int(head) for head, _ in pairs], {tail for _, tail in pairs}
     if all(a <= b for a, b in pairwise(heads)) and len(set(heads)) > 2:
         return False  # a time column
@@ -247,48 +259,19 @@ def _first_row(lines: list[str], separator: str, contents: list[Cell]) -> int:
         mistyped = len(misfits) == 1 < len(typed) and re.search(r"(?<!\w)\d", misfits[0])
         return not misfits or bool(mistyped)
 
+    def names_a_channel(line: str) -> bool:
+        return not is_row(line) and any(kind_of(Column(cell)) for cell in split(line, separator))
+
     if "[HRData]" in lines:  # Polar's .hrm has other numbers further up
         return lines.index("[HRData]") + 1
     for at, line in enumerate(lines[:_MAX_PREAMBLE_LINES]):
         if is_row(line):
-            below = [is_row(other) for other in lines[at : at + 12] if other.strip(" \t,;|")]
-            if fmean(below) >= 0.6 and len(below) > 1:
+            below = [other for other in lines[at : at + 12] if other.strip(" \t,;|")]
+            # A number above the header, such as the wearer's, is a title.
+            if (
+                len(below) > 1
+                and fmean(map(is_row, below)) >= 0.6
+                and not names_a_channel(below[1])
+            ):
                 return at
     raise UnreadableError(_NOT_A_TABLE)
-
-
-def _header(
-    preamble: list[str], separator: str, contents: list[Cell]
-) -> tuple[str, list[str], list[str]]:
-    """The header's line, its names, and the units of a row below it."""
-    width = len(contents)
-
-    def cells_of(line: str) -> list[str]:
-        line = line.lstrip("".join(COMMENT_MARKS) + " ")
-        if separator == ONE_COLUMN:
-            return split(line, next((mark for mark in ";\t," if mark in line), separator))
-        if separator == SPACES:  # names may hold blanks themselves
-            wide = re.split(r"\s{2,}|\t", line)
-            narrow = split(line, SPACES) if '"' in line else re.split(r"\s+(?![\[(])", line)
-            return [cell.strip("\"'") for cell in (wide if len(wide) == width else narrow)]
-        return split(line, separator)
-
-    usable = [line for line in preamble if not re.fullmatch(r"[-=_\s|,;+]+", line)]
-    rows = [(line, cells_of(normalize("NFKC", line))) for line in usable[-4:]]
-    units: list[str] = []
-    if len(rows) > 1 and _is_units(rows[-1][1]) and len(rows[-2][1]) >= len(rows[-1][1]):
-        units = [cell.strip("()[]-") for cell in rows.pop()[1]]
-    if not rows:
-        return "", [], []
-    line, names = rows[-1]
-    is_setting = len(names) == 2 and width == 1 and (is_unit(names[1]) or names[1][:1].isdigit())
-    is_fact = _FACT.match(line) and not any(kind_of(Column(name)) for name in names[1:])
-    too_wide = len(names) > width and separator == SPACES
-    if len(names) < width or too_wide or is_setting or is_fact or re.search("[{=]", line):
-        return "", [], units if len(units) >= width else []
-    return line, names[:1] if separator == ONE_COLUMN else names, units
-
-
-def _is_units(cells: list[str]) -> bool:
-    known = [is_unit(cell.strip("()[]")) for cell in cells]
-    return any(known) and not _FACT.match(cells[0])

@@ -1,9 +1,14 @@
-"""How numbers and times are spelled in a text file's cells."""
+"""How a text file spells its cells, numbers and times."""
 
+import csv
 import re
 from collections.abc import Iterable
 from datetime import date, datetime
 from enum import Enum, auto
+
+SPACES = " "  # as a separator: any run of blanks
+ONE_COLUMN = "\x1f"  # as a separator: none
+COMMENT_MARKS = ("#", "%", "//")
 
 MISSING_WORDS = frozenset(
     {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "!", "?", "inf", "-inf"}
@@ -30,6 +35,20 @@ class Cell(Enum):
     TIME = auto()
     DATE = auto()
     TEXT = auto()
+
+
+def split(line: str, separator: str) -> list[str]:
+    """A line's cells, trimmed, without the empty ones at its end."""
+    if separator == SPACES:
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    cells = [cell.strip().strip("'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def classify(cell: str) -> Cell:

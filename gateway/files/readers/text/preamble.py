@@ -8,11 +8,14 @@ from datetime import datetime
 from typing import Any
 
 from gateway.files.channels import Column, is_unit, kind_of
+from gateway.files.readers.text.header import stated_unit
 from gateway.files.readers.text.times import moment_of
 from pipelines.signals import Kind
 
 _NUMBER = r"(?<![\d.])(\d+(?:[.,]\d+)?)"
-_HERTZ = r"(khz|hz|hertz|hercios?|sps|samples/s|гц|герц|赫兹|赫茲|ヘルツ|헤르츠)"
+_HERTZ = (  # Apple spells the unit out, in the wearer's language
+    r"(khz|hz|her(?:t[zs]|c)|sps|samples/s|гц|герц|χερτζ|赫兹|赫茲|ヘルツ|헤르츠|เฮิรตซ์|हर्ट्|הרץ|هرتز)"
+)
 _RATE_AFTER_KEY = re.compile(
     r"(?:sampl\w{0,3}[ _]?(?:rate|freq)|\bfs|\bsrate|abtast|messrate|^\W*rate)[^\d\n]{0,20}"
     rf"{_NUMBER}\s*{_HERTZ}?",
@@ -35,7 +38,7 @@ class Facts:
 
 def facts_of(lines: list[str]) -> Facts:
     for line in lines:
-        if '"sampling rate"' in line:
+        if '"sampling rate"' in line.lower():
             with suppress(ValueError, LookupError, TypeError, AttributeError, OverflowError):
                 return _opensignals(line)
     lines = [line[:1000] for line in lines]
@@ -54,10 +57,9 @@ def _rate_hz(lines: list[str]) -> float | None:
 
 def _unit(lines: list[str]) -> str:
     for line in lines:
-        found = re.fullmatch(r'[^,;:=\t]+[,;:=\t|][\s"]*([^\s,;"]+)[\s",;]*', line)
-        found = re.search(r"units?\s*[:=,;]\s*([^\s,;]+)", line, re.I) or found
-        if found and is_unit(found[1]):
-            return found[1]
+        found = re.search(r"units?\s*[:=,;]\s*([^\s,;]+)", line, re.I)
+        if unit := found[1] if found and is_unit(found[1]) else stated_unit(line):
+            return unit
     return ""
 
 
@@ -74,7 +76,10 @@ def _start(lines: list[str]) -> datetime | None:
 
 
 def _opensignals(line: str) -> Facts:
-    devices = json.loads(line[line.index("{") : line.rindex("}") + 1]).values()
+    text = line[line.index("{") : line.rindex("}") + 1]
+    if text.startswith('{""'):  # a spreadsheet has quoted the line as one cell
+        text = text.replace('""', '"')
+    devices = json.loads(text, object_hook=lambda d: {k.lower(): v for k, v in d.items()}).values()
     devices = sorted(devices, key=lambda device: device.get("position", 0))
     first = devices[0]
     return Facts(
@@ -86,18 +91,18 @@ def _opensignals(line: str) -> Facts:
 
 def _opensignals_columns(device: dict[str, Any]) -> list[Column | None]:
     """The counter and the digital lines come first, and the sensors last."""
-    sensors = device["sensor"]
+    sensors = [sensor.upper() for sensor in device["sensor"]]
     names, resolutions = device["column"][-len(sensors) :], device["resolution"][-len(sensors) :]
     columns: list[Column | None] = [None] * (len(device["column"]) - len(sensors))
     for name, sensor, bits in zip(names, sensors, resolutions, strict=True):
         kind = kind_of(Column(sensor[:3] if sensor != "XYZ" else "acc"))
         if kind is None and not sensor.startswith(("RAW", "CUSTOM")):
             kind = Kind.OTHER
-        if device.get("convertedValues") or kind is not Kind.ECG:
+        if device.get("convertedvalues") or kind is not Kind.ECG:
             columns.append(Column(str(name), "mV" if kind is Kind.ECG else "", kind=kind))
             continue
         levels = 1 << min(int(bits), 24)
-        known = str(device.get("device")).startswith("bitalino")
+        known = str(device.get("device")).lower().startswith("bitalino")
         unit, scale = ("mV", _BITALINO_SPAN_MV / levels) if known else ("", 1.0)
         columns.append(Column(str(name), unit, None, scale, levels / 2, (0, levels - 1), kind))
     return columns

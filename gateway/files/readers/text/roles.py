@@ -6,9 +6,17 @@ from datetime import datetime
 
 import numpy as np
 
-from gateway.files.channels import MILLISECONDS, Column, fits, kind_of, plain_unit, words_of
+from gateway.files.channels import (
+    MILLISECONDS,
+    Column,
+    fits,
+    is_unit,
+    kind_of,
+    plain_unit,
+    words_of,
+)
 from gateway.files.readers.text.layout import Layout
-from gateway.files.readers.text.notation import Cell
+from gateway.files.readers.text.notation import Cell, classify
 from gateway.files.readers.text.preamble import Facts
 from gateway.files.readers.text.times import moment_of, unix_moment, unix_unit_s
 from gateway.files.source import UnreadableError
@@ -18,6 +26,7 @@ _TIME_NAME = re.compile(
     r"\b(time\w*|\w*stamps?|zeit\w*|temps|tiempo|tempo|tijd|elapsed|date\w*|epoch|since)\b"
     r"|^(t|ts|s|secs?|seconds|ms|millis\w*|micros\w*)( [mun]?s)?$"
 )
+_LONG_UNITS_S = {"min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 
 
 @dataclass(frozen=True)
@@ -47,12 +56,14 @@ def roles_of(layout: Layout, facts: Facts, opening: dict[int, Floats]) -> Roles:
     unnamed_clocks: list[Clock] = []
     is_described = len(facts.columns) == len(layout.names)
     counters: list[Counter] = []
+    columns = {at: _described(layout.names[at], layout.units[at]) for at in opening}
+    has_several_rr = [*map(kind_of, columns.values())].count(Kind.RR) > 1  # `RR time`, `RR (ms)`
     for at, cells in opening.items():
         values = cells[~np.isnan(cells)]
-        column = _described(layout.names[at], layout.units[at])
-        is_named_time = _TIME_NAME.search(words_of(column.name)) and kind_of(column) is not Kind.RR
+        column, kind = columns[at], kind_of(columns[at])
+        is_named_time = _TIME_NAME.search(words_of(column.name)) and kind is not Kind.RR
         is_alone = len(opening) == 1
-        may_tell_time = not is_alone and kind_of(column) is None
+        may_tell_time = not is_alone and (kind is None or (kind is Kind.RR and has_several_rr))
         if is_described and (described := facts.columns[at]):
             signals[at] = described
         elif layout.contents[at] is Cell.TIME:
@@ -75,7 +86,7 @@ def roles_of(layout: Layout, facts: Facts, opening: dict[int, Floats]) -> Roles:
         clock for clock in clocks or unnamed_clocks if np.isfinite(opening[clock.column]).any()
     ]
     return Roles(
-        _named(signals),
+        _named(signals, layout),
         max(clocks, key=lambda c: _merit(opening[c.column], layout, c), default=None),
         counters[0] if counters else None,
         _start(layout, clocks, opening) or facts.start,
@@ -85,7 +96,7 @@ def roles_of(layout: Layout, facts: Facts, opening: dict[int, Floats]) -> Roles:
 def _described(heading: str, unit: str) -> Column:
     """Parts `ecg [uV]`, `ECG (mV)`, `ECG in mV` or `ecg_mv` into name and unit."""
     heading = " ".join(heading.split())[:80]
-    if found := re.fullmatch(r"(.*?) ?[\[(]([^\[\]]*?)[\])]", heading):
+    if found := re.fullmatch(r"(.*?):? ?[\[(]([^\[\]]*?)[\])]", heading):
         return Column(found[1], unit or found[2].strip())
     if found := re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/]+|m/s\S+)", heading):
         stem = Column(found[1])
@@ -93,7 +104,8 @@ def _described(heading: str, unit: str) -> Column:
         is_lead_v = found[2] in "vV" and not words_of(stem.name).startswith("volt")
         if is_time or (fits(found[2], kind_of(stem) or Kind.ECG) and not is_lead_v):
             return Column(found[1], unit or found[2])
-    return Column(heading, unit)
+    is_voltage = len(heading) > 1 and fits(heading, Kind.ECG)
+    return Column(heading, unit or (heading if is_voltage else ""))
 
 
 def _with_app_knowledge(column: Column, layout: Layout, facts: Facts) -> Column:
@@ -106,19 +118,39 @@ def _with_app_knowledge(column: Column, layout: Layout, facts: Facts) -> Column:
     return column
 
 
-def _named(signals: dict[int, Column]) -> dict[int, Column]:
-    if len(signals) == 1 and 0 in signals:
-        # The line above a lone column may be a title, with the wearer's name in it.
-        column, kind = signals[0], kind_of(signals[0])
-        if kind is None or " " in column.name:
-            return {0: replace(column, name=kind or "signal", kind=kind)}
+def _named(signals: dict[int, Column], layout: Layout) -> dict[int, Column]:
+    """What passed for a header may be a title, with the wearer's name or birth date in it."""
+    if len(layout.names) == 1:
+        return {0: _lone(signals[0])}
+    is_personal = all(map(_may_be_personal, layout.names))
     return {
-        at: replace(column, name=column.name or f"signal_{place}")
+        at: replace(column, name=f"signal_{place}", heading=column.name)
+        if not column.name or (is_personal and not column.kind)
+        else column
         for place, (at, column) in enumerate(signals.items())
     }
 
 
+def _lone(column: Column) -> Column:
+    kind, words = kind_of(column), words_of(column.name).split()
+    if kind and " " not in column.name:
+        return column
+    if kind is Kind.OTHER and not column.unit and (len(words) > 2 or "hrv" in words):
+        kind = None  # a title such as `Heart rate variability`
+    unit = column.unit if is_unit(column.unit) else ""
+    return replace(column, name=kind or "signal", unit=unit, kind=kind, heading=column.name)
+
+
+def _may_be_personal(name: str) -> bool:
+    if _TIME_NAME.search(words_of(name)) or kind_of(Column(name)) or is_unit(name):
+        return False
+    is_proper = name.istitle() or name.isupper()
+    return classify(name) is Cell.DATE or (is_proper and bool(re.fullmatch(r"[^\d_(\[]{2,}", name)))
+
+
 def _unit_s(column: Column, values: Floats) -> float | None:
+    if long_s := _LONG_UNITS_S.get(plain_unit(column.unit)):
+        return long_s
     for word in (plain_unit(column.unit), *words_of(column.name).split()):
         if word in MILLISECONDS:
             return MILLISECONDS[word] / 1000

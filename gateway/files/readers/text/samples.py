@@ -10,7 +10,14 @@ from gateway.files.readers.text.precision import Precision, to_counts
 from gateway.files.readers.text.roles import Roles
 from gateway.files.readers.text.table import Table
 from gateway.files.readers.text.timeline import Timeline
-from gateway.files.source import ReadOptions, Source, UnreadableError, check_gaps, check_size
+from gateway.files.source import (
+    MAX_RATE_HZ,
+    ReadOptions,
+    Source,
+    UnreadableError,
+    check_gaps,
+    check_size,
+)
 from pipelines.signals import Block, Floats, Gap, Kind, Stream
 
 NO_RATE = (
@@ -85,6 +92,8 @@ def _rate_hz(
             f"its header says {stated_hz:g} Hz and its time column {timed_hz:g} Hz; "
             "say which with --rate"
         )
+    if timed_hz and timed_hz > MAX_RATE_HZ and not (stated_hz or options.rate_hz):
+        raise UnreadableError("its time column is in no unit that is known; state --rate HZ")
     if own_hz := stated_hz or timed_hz:
         return chosen_rate_hz(own_hz, options, notes)
     if not options.rate_hz:

@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gateway.files.readers.text.layout import DECODING_ERRORS, ONE_COLUMN, SPACES, Layout, split
+from gateway.files.readers.text.layout import DECODING_ERRORS, Layout
 from gateway.files.readers.text.notation import (
     IGNORED_IN_NUMBERS,
     MISSING_WORDS,
+    ONE_COLUMN,
+    SPACES,
     TYPED_UNIT,
     Cell,
     classify,
+    split,
 )
 from gateway.files.readers.text.times import TimeParser
 from gateway.files.source import UnreadableError

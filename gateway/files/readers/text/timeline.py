@@ -196,7 +196,9 @@ class Timeline:
         self._timed.append((rows[places].astype(np.int64), rises[real]))
         back = np.flatnonzero(steps < -max(pace.tolerance, 1 / pace.unit_s)) + 1
         self.steps_back += len(back)
-        self._measure(indices[:decided], stamps[:decided], np.concatenate([places, back]), pace)
+        # `without_strays` has moved the stamps on either side of a step back.
+        breaks = np.concatenate([places, back - 1, back, back + 1])
+        self._measure(indices[:decided], stamps[:decided], breaks, pace)
         self._waiting = np.column_stack([rows, indices, stamps])[decided - 1 :]
 
     def _measure(self, indices: Floats, stamps: Floats, breaks: Rows, pace: Pace) -> None:
