@@ -3,6 +3,7 @@
 A frame is the header, the fields in order, the checksum if there is one, and the tail.
 """
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -16,6 +17,8 @@ from pipelines.signals import Channel, Kind, Stream
 
 _UNITS = {"ecg": "mV", "mcg": "g", "acceleration": "g", "other": ""}
 _EXPORT_COLUMNS = ("time", "sample")
+
+ChecksumChoice = Literal[ChecksumName, "none"]
 
 
 def _parse_hex(text: str) -> str:
@@ -37,10 +40,16 @@ def _two_bytes(text: str) -> str:
 Sync = Annotated[Hex, AfterValidator(_two_bytes)]
 
 
+def _column_name(text: str) -> str:
+    if not re.fullmatch(r"([A-Za-z][A-Za-z0-9_]{0,31})?", text):
+        raise ValueError('names a column, so it is a letter, then up to 31 letters, digits or "_"')
+    return text
+
+
 class ChannelSettings(DriverSettings):
     """A channel's value is (count - zero) × scale: in mV for ECG, in g for MCG and acceleration."""
 
-    name: str = Field("", pattern=r"^([A-Za-z][A-Za-z0-9_]{0,31})?$")
+    name: Annotated[str, AfterValidator(_column_name)] = ""
     kind: Literal["ecg", "mcg", "acceleration", "other"] = "ecg"
     scale: float | None = None  # without it the unit is unknown
     zero: float = 0.0
@@ -96,7 +105,7 @@ class FramedSettings(LinkSettings):
     header: Hex = "aa 55"
     fields: tuple[FieldSettings, ...] | None = Field(None, max_length=64)
     byte_order: ByteOrder = "little"
-    checksum: ChecksumName | Literal["none"] = "none"
+    checksum: ChecksumChoice = "none"
     checksum_from: int = Field(0, ge=0)  # the first byte that it covers
     tail: Hex = ""
     start_command: Hex = ""

@@ -14,8 +14,15 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from device_drivers.driver import Alive, Battery, LinkError, NodeSummary, Sink, Surroundings
-from device_drivers.framed import FieldSettings, Framed, FramedSettings, Hex, Sync, twelve_bit_ecg
-from device_drivers.framing.checksums import ChecksumName
+from device_drivers.framed import (
+    ChecksumChoice,
+    FieldSettings,
+    Framed,
+    FramedSettings,
+    Hex,
+    Sync,
+    twelve_bit_ecg,
+)
 from device_drivers.framing.timeline import LOST
 from device_drivers.links.gatherer import briefly
 from device_drivers.messages import Exchange, Message, packed_size, unpack_samples
@@ -75,7 +82,7 @@ class Summary:
 class SmartShirtSettings(FramedSettings):
     rate_hz: float = Field(128.0, ge=1, le=8000)
     header: Hex = "a5 53"
-    checksum: ChecksumName | Literal["none"] = "crc8"
+    checksum: ChecksumChoice = "crc8"
     mode: Literal["streaming", "polled"] = "streaming"
     window_s: float = Field(300.0, ge=1)
     sync: Sync = "a5 4d"

@@ -1,17 +1,23 @@
 """The textile waist band: up to eight ECG leads at 200 Hz. The frame is our own design."""
 
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
-from device_drivers.framed import FieldSettings, Framed, FramedSettings, Hex, twelve_bit_ecg
-from device_drivers.framing.checksums import ChecksumName
+from device_drivers.framed import (
+    ChecksumChoice,
+    FieldSettings,
+    Framed,
+    FramedSettings,
+    Hex,
+    twelve_bit_ecg,
+)
 
 
 class WaistBandSettings(FramedSettings):
     rate_hz: float = Field(200.0, ge=1, le=8000)
     header: Hex = "a5 57"
-    checksum: ChecksumName | Literal["none"] = "crc8"
+    checksum: ChecksumChoice = "crc8"
     leads: int = Field(8, ge=1, le=8)
 
     def usual_fields(self) -> tuple[FieldSettings, ...]:

@@ -1,17 +1,21 @@
 """The wellness belt: ECG and acceleration at 240 Hz. The frame is our own design."""
 
-from typing import Literal
-
 from pydantic import Field
 
-from device_drivers.framed import FieldSettings, Framed, FramedSettings, Hex, twelve_bit_ecg
-from device_drivers.framing.checksums import ChecksumName
+from device_drivers.framed import (
+    ChecksumChoice,
+    FieldSettings,
+    Framed,
+    FramedSettings,
+    Hex,
+    twelve_bit_ecg,
+)
 
 
 class WellnessBeltSettings(FramedSettings):
     rate_hz: float = Field(240.0, ge=1, le=8000)
     header: Hex = "a5 42"
-    checksum: ChecksumName | Literal["none"] = "crc8"
+    checksum: ChecksumChoice = "crc8"
 
     def usual_fields(self) -> tuple[FieldSettings, ...]:
         axes = (

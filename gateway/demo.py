@@ -68,6 +68,10 @@ def _write_config(directory: Path) -> Path:
     path = directory / "demo.toml"
     if path.exists() and not path.read_bytes().startswith(text.partition("\n")[0].encode()):
         raise InputError(f"{path}: exists, and is not the demo's; choose another directory")
+    if not path.exists() and (directory / "state").exists():  # perhaps a real wearer's
+        raise InputError(
+            f"{directory / 'state'}: exists, and is not the demo's; choose another directory"
+        )
     directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.write_text(text.replace(f":{_PAGE_PORT}", f":{_free_port()}"), encoding="utf-8")
     return path

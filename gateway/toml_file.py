@@ -17,7 +17,20 @@ Place = tuple[str | int, ...]  # the keys and array positions that lead to a val
 _KEY = r"""((?:[\w\-. \t]|"[^"]*"|'[^']*')+)"""
 _HEADER = re.compile(rf"\s*(\[\[?){_KEY}\]")
 _ASSIGNMENT = re.compile(rf"{_KEY}=")
-_WORD_PROCESSOR = re.compile("[“”„‘’\u00a0]")
+# What a line that is not TOML may look like, and the cure. The first that fits is given.
+_SLIPS = {
+    "[“”„‘’\u00a0]": 'retype its curly quotes as " and its no-break spaces as spaces',
+    r"^\s*(```|~~~)": "remove the code fence that was pasted with it",
+    r"^\s*(;|//)": "a comment begins with #",
+    r"^\s*[\w.-]+\s*:": "write key = value",
+    r"=\s*-?\d+,\d+\s*(#|$)": "write decimals with a point, and thousands without a comma",
+    r"=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\s*(#|$)": "write true or false",
+    r"=\s*-?\d+(\.\d+)?\s*[A-Za-z%]+\s*(#|$)": "write the number without a unit",
+    r"=\s*(#|$)": "the value is missing",
+    r'=\s*"[^"]*$': "the closing quote is missing",
+    r'=\s*"[^"]*\\': "text with a backslash goes in single quotes",
+    r"""^[^=]*=\s*(\[\s*)?[^\s"'\[{]""": "text needs quotes",
+}
 
 
 @dataclass(frozen=True)
@@ -41,11 +54,12 @@ class TomlFile:
                 table = ()
                 for key in (keys := _split(header[2])):
                     table = (*table, key)
+                    lines.setdefault(table, number)
                     if header[1] == "[[" and key is keys[-1]:
                         arrays[table] += 1
                     if table in arrays:
                         table = (*table, arrays[table] - 1)
-                    lines.setdefault(table, number)
+                        lines.setdefault(table, number)
             elif assignment := _ASSIGNMENT.match(line):
                 lines.setdefault((*table, *_split(assignment[1])), number)
         return lines
@@ -62,7 +76,7 @@ def read_toml(path: Path) -> TomlFile:
         raise InputError(f"{path}: over {MAX_BYTES // 10**6} MB, too large for a configuration")
     text = re.sub(r"\r+\n?", "\n", _decode(raw, path)).rstrip("\x1a")
     try:
-        return TomlFile(path, text, tomllib.loads(text))
+        return TomlFile(path, text, tomllib.loads(text + "\n"))  # or the last line has no number
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}{_hint(text, error)}") from error
     except (RecursionError, ValueError) as error:
@@ -88,17 +102,11 @@ def _decode(raw: bytes, path: Path) -> str:
 def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     position = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(position[1]) - 1 if position else -1]
-    if _WORD_PROCESSOR.search(line):
-        return '; retype its curly quotes as " and its no-break spaces as spaces'
-    if re.search(r"=\s*-?\d+,\d+\s*(#|$)", line):
-        return "; write decimals with a point"
-    if re.search(r"=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\s*(#|$)", line):
-        return "; write true or false"
-    if "Invalid value" in str(error):
-        return "; text needs quotes"
     if "twice" in str(error):
         return "; tables that repeat take two brackets, as in [[device]]"
-    return ""
+    if "overwrite" in str(error):
+        return "; this key is already set in its table, so is a header such as [[device]] missing?"
+    return next((f"; {cure}" for slip, cure in _SLIPS.items() if re.search(slip, line)), "")
 
 
 def _split(dotted: str) -> list[str]:

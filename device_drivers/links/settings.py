@@ -1,9 +1,10 @@
 """The keys that say how a byte-stream device is reached, and the link that they open."""
 
+import re
 from contextlib import AbstractAsyncContextManager
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from device_drivers.bluetooth.identifiers import Address, Pin, Uuid
 from device_drivers.driver import DriverSettings, Surroundings
@@ -20,8 +21,18 @@ _ONLY_FOR = {
 }
 
 
+def _parse_port(text: str) -> str:
+    """Anything else would be taken for a relative path, and sought for ever."""
+    port = text.strip()
+    if re.fullmatch(r"(?i)([0-9a-f]{2}[:-]){5}[0-9a-f]{2}", port):
+        raise ValueError("this is a Bluetooth address; give it as `address`")
+    if not port or "\0" in port or "://" in port or re.fullmatch(r"COM\d+", port):
+        raise ValueError("write the port's path, such as /dev/ttyUSB0; `heartgate scan` lists them")
+    return port
+
+
 class LinkSettings(DriverSettings):
-    port: str | None = Field(None, min_length=1, pattern=r"^[^\x00]+$")
+    port: Annotated[str, AfterValidator(_parse_port)] | None = None
     baud: int = Field(115200, ge=50, le=12_000_000)
     address: Address | None = None
     link: Literal["serial", "spp", "ble"] | None = None  # by default serial or, by address, SPP

@@ -6,13 +6,16 @@ import click
 
 from gateway.commands.options import config_option
 from gateway.control.client import storage_directory
+from gateway.errors import InputError
 from gateway.store.backup import back_up
 
 
 @click.command()
 @config_option
-@click.option("--out", required=True, type=click.Path(path_type=Path), help="A file or a folder.")
+@click.option("--out", required=True, type=click.Path(), help="A file or a folder.")
 @click.option("--force", is_flag=True, help="Replace an existing file.")
-def backup(config_path: Path, out: Path, force: bool) -> None:
+def backup(config_path: Path, out: str, force: bool) -> None:
     """Make a consistent copy of the database, also while the daemon runs."""
-    click.echo(f"Wrote {back_up(storage_directory(config_path), out, replace=force)}")
+    if out.endswith("/") and not Path(out).is_dir():  # as when its disk is not mounted
+        raise InputError(f"{out}: no such folder")
+    click.echo(f"Wrote {back_up(storage_directory(config_path), Path(out), replace=force)}")

@@ -99,7 +99,7 @@ def simulate(driver: str, link: Path, **given: Any) -> None:
         place, cause = ".".join(map(str, fault["loc"])), fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             cause = f"{driver} has no such key"
-        raise InputError(f"--set {place}: {cause}") from error
+        raise InputError(f"--set{place and ' '}{place}: {cause}") from error
     if isinstance(source, RecordedSource):
         _check_fit(source, simulator.stream, given["record"])
     asyncio.run(_play(Terminal(simulator, link), driver, given))

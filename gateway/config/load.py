@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from device_drivers.catalog import DRIVERS, driver_class
-from gateway.config.model import Config, DeviceConfig, DeviceTable, FileTables
+from device_drivers.links.settings import LinkSettings
+from gateway.config.model import Config, DeviceConfig, DeviceTable, FileTables, StorageSettings
 from gateway.config.plans import Planner, attributes_of, default_rules
 from gateway.config.problems import Problems, suggestion
 from gateway.toml_file import Place, read_toml
@@ -15,6 +16,13 @@ from pipelines.pipeline import Pipeline, Plan
 from pipelines.rules.rule import Rule
 from pipelines.rules.stage import RuleSet
 from pipelines.stage import Context
+
+_HOMES = {
+    "[storage]": StorageSettings.model_fields,
+    "[[device]]": ("id", "driver", *LinkSettings.model_fields),
+}
+_BEAT_FINDERS = {"beats", "intervals"}
+_BEAT_USERS = {"heart_rate", "hrv", "intensity", "rhythm", "atrial_fibrillation", "cardiac_timing"}
 
 
 def default_plan() -> Plan:
@@ -25,7 +33,7 @@ def default_plan() -> Plan:
 def load_config(path: Path) -> Config:
     """Raises InputError, with a line for each thing that is wrong."""
     file = read_toml(path)
-    problems = Problems(file)
+    problems = Problems(file, _HOMES)
     tables = problems.validate(FileTables, {"storage": {}} | file.data, ())
     problems.raise_any()
     assert tables is not None
@@ -93,6 +101,12 @@ def _load_device(
         named = name in table.pipeline or name in table.pipeline.get("stages", ())
         if named and not stage_class(name).applies(streams):
             problems.warn((*place, "pipeline", name), "has no effect: this device lacks its input")
+    running = {name for name in device.plan.stages if stage_class(name).applies(streams)}
+    if (idle := running & _BEAT_USERS) and not running & _BEAT_FINDERS:
+        finder = next(name for name in _BEAT_FINDERS if stage_class(name).applies(streams))
+        problems.warn(
+            place, f'{", ".join(sorted(idle))} will find nothing: add "{finder}" to "stages"'
+        )
     _check_reachable(table.rule, (*place, "rule"), [device], problems)
     return device
 
@@ -122,6 +136,9 @@ def _check_references(
 ) -> None:
     if devices:
         _check_reachable(tables.rule, ("rule",), devices, problems)
+        used = {"stages", *(name for device in devices for name in device.plan.stages)}
+        for name in sorted(tables.pipeline.keys() - used):
+            problems.warn(("pipeline", name), 'has no effect: it is not in "stages"')
     if tables.web and (fault := tables.web.unreadable()):
         problems.warn(("web",), fault)
     ids = [device.id for device in devices]

@@ -66,6 +66,15 @@ class StorageSettings(Table):
     raw_days: float = Field(30, gt=0)
     event_raw_days: float = Field(365, gt=0)
 
+    @field_validator("directory")
+    @classmethod
+    def _is_a_path(cls, directory: Path) -> Path:
+        if "\0" in str(directory):
+            raise ValueError("a path cannot hold a NUL character")
+        if str(directory).startswith("$"):
+            raise ValueError("variables are not expanded; write the whole path, or begin with ~")
+        return directory
+
 
 class LogSettings(Table):
     level: Literal["debug", "info", "warning", "error"] = "info"

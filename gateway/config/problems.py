@@ -1,6 +1,7 @@
 """Validates tables, and collects what is wrong in words that say where, why and what to do."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -26,20 +27,24 @@ _EXPECTED = {
     "dict_type": "a table",
     "model_type": "a table",
 }
+_UNQUOTED = {"int_type": r"-?\d+", "float_type": r"-?\d+(\.\d+)?", "bool_type": "true|false"}
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
-    if close := get_close_matches(word.lower(), choices, n=1):
+    longer = [choice for choice in choices if len(word) > 2 and choice.startswith(word.lower())]
+    if close := get_close_matches(word.lower(), choices, n=1) or longer:
         return f'did you mean "{close[0]}"?'
     return f"choose from {', '.join(choices)}" if choices else "remove it"
 
 
 class Problems:
-    def __init__(self, file: TomlFile) -> None:
+    def __init__(self, file: TomlFile, tables: Mapping[str, Iterable[str]] | None = None) -> None:
+        """`tables` gives the keys under each header, to place a key that has strayed."""
         self._file = file
+        self._tables = tables or {}
         self._errors: list[str] = []
         self.warnings: list[str] = []
 
@@ -62,13 +67,25 @@ class Problems:
             # By way of JSON, where a list may stand for a tuple and text for an enum or a path.
             valid = model.model_validate_json(json.dumps(data, default=str), strict=True)
         except ValidationError as failure:
-            for error in failure.errors():
-                within = _existing_part(error, data)
+            errors = [(_existing_part(error, data), error) for error in failure.errors()]
+            for within, error in errors:
+                if error["type"] == "too_short" and error["input"] and len(errors) > 1:
+                    continue  # a list is short only because its items were refused
                 keys = [*_keys_at(model, within[:-1]), *(other_keys if len(within) == 1 else ())]
-                self.error((*place, *within), _explain(error, keys))
+                strayed = error["type"] == "extra_forbidden" and self._home_of((*place, *within))
+                self.error((*place, *within), strayed or _explain(error, keys))
             return None
         resolved: Model = _resolve_paths(valid, self._file.path.absolute().parent)
         return resolved
+
+    def _home_of(self, place: Place) -> str | None:
+        """A key falls into the table above it when its own header is missing or commented out."""
+        *around, key = (part for part in place if isinstance(part, str))
+        homes = [header for header, keys in self._tables.items() if key in keys]
+        here = ".".join(around)
+        if not homes or isinstance(place[-2:][0], int) or any(h.strip("[]") == here for h in homes):
+            return None
+        return f"unknown key here; it belongs directly under {' or '.join(homes)}"
 
     def _describe(self, place: Place, message: str) -> str:
         line = self._file.line_of(place)
@@ -132,7 +149,7 @@ def _explain(error: ErrorDetails, keys: list[str]) -> str:
     if kind not in _EXPECTED:
         return error["msg"].removeprefix("Input ").removeprefix("String ") + instead
     cure = ""
-    if isinstance(value, str) and kind in ("int_type", "float_type", "bool_type"):
+    if isinstance(value, str) and re.fullmatch(_UNQUOTED.get(kind, "(?!)"), value):
         cure = "; write it without quotes"
     elif isinstance(value, Mapping) and kind in ("list_type", "tuple_type"):
         cure = f"; a table that may repeat takes two brackets: [[{error['loc'][-1]}]]"

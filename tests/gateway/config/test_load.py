@@ -78,6 +78,26 @@ def test_a_legacy_code_page_is_refused_with_its_line(tmp_path):
         (['[[notify]]\ncommand = ["a"]\ndevices = ["vst"]', VEST], 'did you mean "vest"'),
         (["[gateway]\nname = “Bed”"], "curly quotes"),
         (["raw_days = 1,5"], "with a point"),
+        (["[[devices]]"], 'line 4: devices: unknown key; did you mean "device"'),
+        (['dir = "x"'], 'did you mean "directory"'),
+        (['port = "x"'], r"storage.port: .* belongs directly under \[\[device\]\]"),
+        ([VEST, "[device.wearer]\nbaud = 9600"], r"belongs directly under \[\[device\]\]"),
+        ([device_table(driver="polar_h10")], "port: unknown key; choose from address"),
+        ([VEST, 'id = "b"'], r"line 10.*is a header such as \[\[device\]\] missing"),
+        ([VEST, "address = 00:00:5E:00:53:01"], "line 10.*text needs quotes"),
+        ([VEST, "pin = 0000"], "text needs quotes"),
+        ([VEST, "baud: 9600"], "write key = value"),
+        ([VEST, "baud ="], "the value is missing"),
+        ([VEST, "silence_s = 5 s"], "without a unit"),
+        ([VEST, "```"], "code fence"),
+        (["; a remark"], "a comment begins with #"),
+        (['[gateway]\nname = "Bed'], "closing quote"),
+        (['[gateway]\nname = "C:\\Users"'], "single quotes"),
+        ([device_table(port="00:00:5E:00:53:01")], "give it as `address`"),
+        ([device_table(port="COM3")], "such as /dev/ttyUSB0"),
+        ([device_table(driver="bitalino", ecg_inputs=["A2"])], r'^[^\n]*, not "A2"$'),
+        ([device_table(driver="framed", checksum="CRC8")], r"^[^\n]*'crc16' or 'none'[^\n]*$"),
+        ([device_table(driver="framed"), 'fields = [{ name = "lead I" }]'], "names a column"),
         (["x = " + "[" * 5000], "too deeply nested"),
         (["#" * 2_000_000], "too large"),
     ],
@@ -87,6 +107,30 @@ def test_a_mistake_is_refused_with_the_file_the_place_and_a_cure(tmp_path, table
     message = refusal(tmp_path, *tables)
     assert message.startswith(str(tmp_path / "heartgate.toml"))
     assert re.search(expected, message), message
+
+
+@pytest.mark.parametrize("directory", ["$HOME/heartgate", "a\\u0000b"])
+def test_a_directory_that_cannot_be_meant_is_refused(tmp_path, directory):
+    (tmp_path / "c.toml").write_text(f'[storage]\ndirectory = "{directory}"')
+    with pytest.raises(InputError, match=r"line 2: storage\.directory"):
+        load_config(tmp_path / "c.toml")
+
+
+def test_spaces_pasted_around_a_port_make_no_difference(tmp_path):
+    (device,) = load_config(write_config(tmp_path, device_table(port=" /dev/ttyUSB0 "))).devices
+    assert device.driver_settings.port == "/dev/ttyUSB0"
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "expected"),
+    [
+        ('stages = ["hrv"]', 'hrv will find nothing: add "beats" to "stages"'),
+        ('stages = ["beats"]\nnotch.mains_hz = 60', "pipeline.notch: has no effect"),
+    ],
+)
+def test_a_stage_that_cannot_work_is_a_warning(tmp_path, pipeline, expected):
+    (warning,) = load_config(write_config(tmp_path, f"[pipeline]\n{pipeline}", VEST)).warnings
+    assert expected in warning
 
 
 def test_a_secret_is_not_repeated_in_an_error(tmp_path):
