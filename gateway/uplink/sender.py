@@ -69,6 +69,7 @@ class _Flight:
     backoff: Backoff
     sent_s: float = 0.0
     due_s: float = float("inf")  # for a repeat
+    refusal: str | None = None  # why the broker does not take it
 
 
 class Sender:
@@ -146,7 +147,8 @@ class Sender:
         flight.sent_s, flight.due_s = time.monotonic(), float("inf")
         size = len(item.payload) + len(topic.encode()) + _HEADER_BYTES
         if size > self._broker.largest_bytes:  # it would hang up on us, alarms and all
-            self._complain(f"the broker takes no message of {size:,} bytes; raise its limit")
+            flight.refusal = f"the broker takes no message of {size:,} bytes; raise its limit"
+            self._complain(flight.refusal)
             return
         self._progress.sent_bytes += len(item.payload)
         self._broker.publish(topic, item.payload, lambda refusal: self._answered(flight, refusal))
@@ -156,13 +158,15 @@ class Sender:
             self._deliver([flight.item.id])
             return
         flight.due_s = time.monotonic() + flight.backoff.next_s()
-        if refusal is not None:
-            self._complain(f"the broker refuses messages: {refusal}; see its access list")
+        flight.refusal = refusal and f"the broker refuses messages: {refusal}; see its access list"
+        if flight.refusal:
+            self._complain(flight.refusal)
 
     def _deliver(self, ids: list[str]) -> None:
         if landed := [each for each in ids if self._flights.pop(each, None)]:
             self._progress.delivered += len(landed)
-            self._progress.problem = None
+            refusals = (flight.refusal for flight in self._flights.values())
+            self._progress.problem = next(filter(None, refusals), None)
             self._refill.set()
         self._delivered_s = time.monotonic()
         self._outbox.remove(ids)
@@ -171,7 +175,8 @@ class Sender:
         now_s, flights = time.monotonic(), list(self._flights.values())
         unanswered = [flight for flight in flights if flight.sent_s >= self._delivered_s]
         passed_over = [flight for flight in flights if flight.sent_s < self._delivered_s]
-        probe = min(unanswered, key=lambda flight: flight.item.rank, default=None)
+        # One that the broker refuses cannot show that a collector is back.
+        probe = min(unanswered, key=lambda f: (bool(f.refusal), f.item.rank), default=None)
         for flight in filter(None, [*passed_over, probe]):
             if flight.due_s <= now_s:
                 if flight is probe and self._progress.problem is None:

@@ -104,6 +104,18 @@ async def test_a_message_over_the_brokers_limit_holds_up_no_other(tmp_path):
             await until(lambda: len(watcher.of("summary")) == 3)
             await until(lambda: outbox_status(daemon)["items"] == 1)
             assert len(watcher.of("availability")) == 1
+            assert "raise its limit" in problem_of(daemon)  # although others were delivered since
+
+
+async def test_a_message_that_cannot_go_does_not_stop_others_being_repeated(tmp_path, monkeypatch):
+    monkeypatch.setattr(sender, "_PATIENCE_S", (0.1, 0.1))
+    with started(Mosquitto, (), "max_packet_size 5000\n") as broker:
+        config = gateway_config(tmp_path, broker=broker.url, collector=True)
+        async with client(broker, "heartgate/#") as watcher, running(config) as daemon:
+            daemon.hub.alarms.set_condition("vest", "wordy", "x" * 6000)
+            queue_summaries(daemon, 1)
+            await until(lambda: len(watcher.of("summary")) >= 2)
+            assert "raise its limit" in problem_of(daemon)
 
 
 async def test_a_password_comes_from_systemd_and_never_shows(tmp_path, broker, monkeypatch):
