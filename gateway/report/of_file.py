@@ -25,6 +25,7 @@ from pipelines.pipeline import Plan
 
 FILE_NAME = "report.pdf"
 _DEVICE = "file"
+_LAST_BEAT_S = 1e-5  # an RR file ends on a beat, and a period leaves out its end
 
 
 def reported(
@@ -61,7 +62,7 @@ def reported(
             raise HeartgateError(f"{path}: cannot be made: {error}") from error
         with Reader(Path(name)) as reader:
             subject = subject_with(plan, _DEVICE, recording.path.name, "From a recorded file")
-            period = Period(start_utc, start_utc + recording.duration_s)
+            period = Period(start_utc, start_utc + recording.duration_s + _LAST_BEAT_S)
             write_study(
                 Study(reader, subject, period, Times(start.tzinfo if start else None), hrv), path
             )

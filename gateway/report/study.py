@@ -62,13 +62,19 @@ class Study:
     def events(self) -> list[Event]:
         return self.reader.events(self.subject.id, *self.period)
 
+    @cached_property
+    def _signal_ends(self) -> dict[int, float]:
+        return {connection.id: connection.end_utc for connection in self.trends.connections}
+
     @property
     def classifies_beats(self) -> bool:
         return bool(self.tally.clearest or (self.subject.labels_beats and self.tally.with_ecg))
 
     def span_of(self, event: Event) -> tuple[float, float]:
-        end = self.period.end if event.end_s is None else min(event.end_s, self.period.end)
-        return max(event.onset_s, self.period.start), end
+        start, end = max(event.onset_s, self.period.start), event.end_s
+        if end is None:  # as a power cut leaves it too, so it is known only as far as its signal
+            end = self._signal_ends.get(event.connection, start) if event.connection else math.inf
+        return start, max(start, min(end, self.period.end))
 
     def spans_of(self, name: str) -> Spans:
         return union((self.span_of(e) for e in self.events if e.name == name), self.period)

@@ -170,3 +170,11 @@ def test_a_files_report_agrees_with_its_summary(tmp_path):
         figures["sdnn_ms"], abs=0.06
     )
     assert not list((tmp_path / "night").glob(".*"))
+
+
+def test_the_last_beat_of_an_rr_file_is_counted(tmp_path):
+    (tmp_path / "rr.txt").write_text("RR (ms)\n" + "800\n820\n" * 50)
+    done = run("analyze", tmp_path / "rr.txt", "--out", tmp_path, "--report")
+    assert done.exit_code == 0, done.output
+    text = " ".join(pages_of(tmp_path / "rr" / "report.pdf"))
+    assert "over 101 beats" in text and "Time lost None" in text

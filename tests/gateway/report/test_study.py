@@ -1,5 +1,6 @@
 """The report's figures, against values worked out from what was stored."""
 
+from contextlib import closing
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -16,9 +17,10 @@ from gateway.report.coverage import total_s, union
 from gateway.report.strips import read_strip
 from gateway.report.study import Study
 from gateway.report.subject import Subject
-from gateway.report.tables import summary_rows
+from gateway.report.tables import length_text, summary_rows
 from gateway.report.trends import HEART_RATE, Trends
 from gateway.report.wording import Times, duration, share
+from gateway.store.database import open_for_writing
 from gateway.store.reader import Reader
 from pipelines.findings import Beat, BeatLabel, Episode
 from pipelines.hrv.findings import HrvWindow
@@ -87,6 +89,16 @@ def test_burdens_count_only_the_period_and_the_time_with_signal(tmp_path):
     )
     assert rows["Ventricular ectopic beats"] == "99 (9.4 % of beats), 356.4 an hour"
     assert rows["Supraventricular ectopic beats"] == "None found"
+
+
+def test_an_episode_that_a_power_cut_left_open_ends_with_its_signal(tmp_path):
+    fibrillation = Episode(known_s=0, name="atrial_fibrillation", onset_s=100, raised_s=130)
+    store_past(tmp_path, START, SLOW, [samples(0, 400)], [fibrillation])
+    with closing(open_for_writing(tmp_path)) as db:
+        db.execute("UPDATE events SET end_s = NULL")
+    with Reader(tmp_path) as reader:
+        study = Study(reader, THOROUGH, Period(START, START + 36_000), Times(BERLIN))
+        assert length_text(study, *study.events) == "at least 5\xa0min"
 
 
 def test_what_nobody_looked_for_is_not_called_absent(tmp_path):
