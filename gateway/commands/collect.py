@@ -84,7 +84,7 @@ def request(config_path: Path | None, gateway: str, device: str, start: str, end
 
     period = parse_period(start, end, zone=load_ward_config(_chosen(config_path)).timezone)
     request_id = _in_database(config_path, lambda pool: ask_for_raw(pool, gateway, device, period))
-    click.echo(f"Request {request_id} is made. The signal will be in this bed's history.")
+    click.echo(f"Request {request_id} is made. This bed's strip on the page shows the answer.")
 
 
 @collect.command()

@@ -44,6 +44,11 @@ UPDATE requests SET offered = now() WHERE id IN (
     ORDER BY created LIMIT 200 FOR UPDATE OF r SKIP LOCKED)
 RETURNING id, gateway, device, started, ended
 """
+_HAS_DEVICE = """
+SELECT status->'devices' ? $2 OR EXISTS (SELECT FROM summaries WHERE gateway = $1 AND device = $2)
+    OR EXISTS (SELECT FROM alarms WHERE gateway = $1 AND device = $2 AND device <> '')
+FROM gateways WHERE id = $1
+"""
 
 
 class _RuleFile(Table):
@@ -92,6 +97,8 @@ async def ask_for_raw(pool: Pool, gateway: str, device: str, period: Period) -> 
     if period.end - period.start > MAX_REQUEST_S:
         raise InputError(f"a request is for up to {MAX_REQUEST_S // 60} minutes")
     await _must_be_known(pool, gateway)
+    if not await pool.fetchval(_HAS_DEVICE, gateway, device):  # its refusal would show on no bed
+        raise InputError(f"{gateway} has told of no device with the id {device[:80]!r}")
     request_id = secrets.token_hex(8)
     times = (datetime.fromtimestamp(time_s, UTC) for time_s in period)
     sql = "INSERT INTO requests (id, gateway, device, started, ended) VALUES ($1, $2, $3, $4, $5)"

@@ -13,7 +13,7 @@ from gateway.files.periods import Period
 from gateway.files.selection import in_units
 from gateway.uplink.messages import Raw
 from gateway.ward.database import Pool
-from gateway.ward.overview import ALARMS, MOST_ALARMS, Json, plain
+from gateway.ward.overview import ALARMS, Json, counted, plain
 from pipelines.signals import Block, Kind, StreamClock, primary_stream
 
 NOT_SENT = "not_sent"  # the cause of a hole between raw windows
@@ -28,10 +28,15 @@ SELECT floor(extract(epoch FROM started + (ended - started) / 2 - $3) / $5::int)
     {", ".join(f"avg({name})" for name in _FIGURES)}
 FROM summaries WHERE {_OVERLAPS} GROUP BY 1
 """
-_BED_ALARMS = ALARMS.format(f"{_BED} AND onset < $4 AND (ended IS NULL OR ended >= $3)")
+# One that has lapsed has no end either, but does not run on through every later day.
+_BED_ALARMS = f"""
+SELECT *, count(*) OVER () AS total
+FROM ({ALARMS.format(f"{_BED} AND onset < $4 AND (ended IS NULL OR ended >= $3)")}) overlapping
+WHERE onset >= $3 OR NOT lapsed ORDER BY onset DESC LIMIT 1000
+"""
 _WINDOWS = f"""
 SELECT started AS start, ended AS "end", reason, analyse_after IS NOT NULL AS pending,
-    analysis - 'beats' AS analysis
+    analysis - 'beats' AS analysis, count(*) OVER () AS total
 FROM raw_windows WHERE {_OVERLAPS} ORDER BY reason = '', started DESC LIMIT 200
 """
 _SIGNAL = f"""
@@ -70,15 +75,17 @@ async def history(pool: Pool, bed: Bed, period: Period, zone: tzinfo) -> Json:
     bins = {number: means for number, *means in await pool.fetch(_TREND, *where, step_s)}
     rows = [bins.get(n, [None] * len(_FIGURES)) for n in range(math.ceil(length_s / step_s))]
     dates = (datetime.fromtimestamp(t, zone).date() for t in (period.start, period.end - 1))
-    alarms = await pool.fetch(f"{_BED_ALARMS} ORDER BY onset DESC LIMIT {MOST_ALARMS}", *where)
+    alarms, alarm_count = counted(await pool.fetch(_BED_ALARMS, *where))
+    windows, window_count = counted(await pool.fetch(_WINDOWS, *where))
     return {
         **plain(await pool.fetchrow(_NAMES, *bed)),
         "start": iso(period.start),
         "end": iso(period.end),
         "step_s": step_s,
         **{name: [row[n] and round(row[n], 1) for row in rows] for n, name in enumerate(_FIGURES)},
-        "alarms": [plain(alarm) for alarm in alarms],
-        "windows": [plain(window) for window in await pool.fetch(_WINDOWS, *where)],
+        "alarms": alarms,
+        "windows": windows,
+        "counts": {"alarms": alarm_count, "windows": window_count},
         "days": [plain(day) for day in await pool.fetch(_DAYS, *bed, *dates)],
     }
 
@@ -90,7 +97,7 @@ async def strip(pool: Pool, bed: Bed, period: Period) -> Json:
     return {
         **plain(await pool.fetchrow(_NAMES, *bed)),
         **await asyncio.to_thread(_drawn, await pool.fetch(_SIGNAL, *where), period),
-        "windows": [plain(window) for window in await pool.fetch(_WINDOWS, *where)],
+        "windows": counted(await pool.fetch(_WINDOWS, *where))[0],
         "request": request and plain(request),
     }
 

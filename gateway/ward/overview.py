@@ -6,8 +6,8 @@ from typing import Any
 from gateway.ward.database import Pool
 
 Json = dict[str, Any]
-MOST_GATEWAYS = 1000
-MOST_ALARMS = 200
+_MOST_GATEWAYS = 1000
+_MOST_ALARMS = 200
 _MOST_RANKED = 2000
 
 # An alarm has lapsed if its gateway no longer lists it, and yet its end never came.
@@ -27,14 +27,14 @@ SELECT *, count(*) OVER () AS total FROM ({ALARMS.format(_OPEN)}) open
 WHERE NOT (lapsed AND acknowledged)
 ORDER BY acknowledged, "end" IS NOT NULL OR lapsed,
     array_position(ARRAY['critical', 'warning', 'info'], priority), onset DESC
-LIMIT {MOST_ALARMS}
+LIMIT {_MOST_ALARMS}
 """
 _GATEWAYS = f"""
 SELECT s.id, heard, silent, status - 'open_alarms' - 'session' AS status, r.version AS wanted_rules
 FROM gateway_states s LEFT JOIN rule_sets r ON r.number = s.rule_set
 WHERE $1 = '' OR strpos(lower(concat_ws(' ', s.id, status->>'name',
     jsonb_path_query_array(status, '$.devices.*.name'))), lower($1)) > 0
-ORDER BY status->'open_alarms' = '[]', NOT silent, s.id LIMIT {MOST_GATEWAYS}
+ORDER BY status->'open_alarms' = '[]', NOT silent, s.id LIMIT {_MOST_GATEWAYS}
 """
 _COUNTS = """
 SELECT count(*) AS gateways, count(*) FILTER (WHERE silent) AS silent,
@@ -43,11 +43,12 @@ FROM gateway_states
 """
 _RANKING = f"""
 SELECT *, rank() OVER (PARTITION BY "group" ORDER BY steps DESC NULLS LAST) FROM (
-    SELECT d.value->>'group' AS "group", d.value->>'name' AS name,
-        (SELECT sum(steps)::float8 FROM activity
+    SELECT d.value->>'group' AS "group", status->>'name' AS gateway_name,
+        d.value->>'name' AS device_name,
+        (SELECT sum(steps)::bigint FROM activity
          WHERE gateway = g.id AND device = d.key AND date >= $1 AND date < $1 + 7) AS steps
     FROM gateways g, jsonb_each(status->'devices') d WHERE d.value->>'group' IS NOT NULL) wearer
-ORDER BY "group", rank, name LIMIT {_MOST_RANKED}
+ORDER BY "group", rank, gateway_name, device_name LIMIT {_MOST_RANKED}
 """
 _ACKNOWLEDGE = f"UPDATE alarms SET seen = now() WHERE seen IS NULL AND {_OPEN} AND "
 
@@ -56,12 +57,17 @@ def plain(record: Any) -> Json:
     return {k: v.isoformat() if isinstance(v, date | datetime) else v for k, v in record.items()}
 
 
+def counted(records: list[Any]) -> tuple[list[Json], int]:
+    """The rows of a query with a limit, and from their `total`, how many there are in all."""
+    rows = [plain(record) for record in records]
+    return rows, max([row.pop("total") for row in rows], default=0)
+
+
 async def overview(pool: Pool, search: str) -> Json:
-    alarms = [plain(alarm) for alarm in await pool.fetch(_OPEN_ALARMS)]
-    totals = [alarm.pop("total") for alarm in alarms]
+    alarms, total = counted(await pool.fetch(_OPEN_ALARMS))
     gateways = [plain(gateway) for gateway in await pool.fetch(_GATEWAYS, search)]
     return {
-        "counts": plain(await pool.fetchrow(_COUNTS)) | {"alarms": max(totals, default=0)},
+        "counts": plain(await pool.fetchrow(_COUNTS)) | {"alarms": total},
         "alarms": alarms,
         "gateways": [gateway.pop("status") | gateway for gateway in gateways],
     }
@@ -79,8 +85,8 @@ async def ranking(pool: Pool, day: date) -> Json:
     """Of those who are in a group now, so leaving one takes effect for past weeks too."""
     monday = day - timedelta(days=day.weekday())
     groups: dict[str, list[Json]] = {}
-    for group, name, steps, rank in await pool.fetch(_RANKING, monday):
-        known = steps is not None
-        wearer = {"name": name, "steps": steps and int(steps), "rank": rank if known else None}
-        groups.setdefault(group, []).append(wearer)
+    for wearer in map(plain, await pool.fetch(_RANKING, monday)):
+        if wearer["steps"] is None:
+            wearer["rank"] = None
+        groups.setdefault(wearer.pop("group"), []).append(wearer)
     return {"groups": [{"name": name, "wearers": wearers} for name, wearers in groups.items()]}

@@ -18,7 +18,6 @@ from gateway.ward.database import Pool, database_faults, pooled
 from gateway.ward.history import Bed
 from gateway.ward.overview import Json
 from gateway.ward.settings import WardConfig
-from gateway.web.access import PUBLIC
 from gateway.web.history import Span, span_around
 from gateway.web.messages import Body, body_of, query_of
 from gateway.web.queries import Date, EventId, Range
@@ -64,8 +63,7 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Yields the page's address."""
     async with pooled(config.collector, _CONNECTIONS) as pool:
-        api, app = _Api(config, pool, problem), make_app(settings, _STATIC / "index.html")
-        app.router.add_static("/ward", _STATIC, name=f"{PUBLIC}ward")
+        api, app = _Api(config, pool, problem), make_app(settings, _STATIC)
         app.router.add_get("/api/ward", _as_json(api.ward))
         app.router.add_get("/api/history", _as_json(api.history))
         app.router.add_get("/api/strip", _as_json(api.strip))

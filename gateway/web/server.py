@@ -17,7 +17,7 @@ from gateway.web.access import PUBLIC, Access
 from gateway.web.messages import MAX_BODY_BYTES, failures_as_json
 from gateway.web.settings import WebSettings
 
-STATIC = Path(__file__).parent / "static"
+_SHARED = Path(__file__).parent / "static"
 MAX_CONNECTIONS = 128  # far below the limit on open files, which the links and the store share
 
 _IDLE_S = 30.0
@@ -29,16 +29,17 @@ _LOOK_EVERY_S = 2.0
 _unlogged = logging.Logger("unlogged", logging.CRITICAL + 1)
 
 
-def make_app(settings: WebSettings, index: Path) -> web.Application:
-    """Serves `index` at / and the shared parts under /static. Routes added later need the token."""
+def make_app(settings: WebSettings, own: Path) -> web.Application:
+    """`own` holds the page's main.js and page.css. Routes added later need the token."""
 
     async def page(request: web.Request) -> web.FileResponse:
-        return web.FileResponse(index)
+        return web.FileResponse(_SHARED / "index.html")
 
     app = web.Application(middlewares=[failures_as_json], client_max_size=MAX_BODY_BYTES)
     Access(settings).guard(app)
     app.router.add_get("/", page, name=f"{PUBLIC}page")
-    app.router.add_static("/static", STATIC, name=f"{PUBLIC}static")
+    app.router.add_static("/static", _SHARED, name=f"{PUBLIC}static")
+    app.router.add_static("/page", own, name=f"{PUBLIC}own")
     return app
 
 

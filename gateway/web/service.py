@@ -2,13 +2,14 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import structlog
 
 from gateway.hub import Hub
 from gateway.web.live import Live
 from gateway.web.routes import Routes
-from gateway.web.server import STATIC, listening, make_app, until_renewed
+from gateway.web.server import listening, make_app, until_renewed
 from gateway.web.settings import WebSettings
 
 log = structlog.get_logger()
@@ -27,7 +28,7 @@ async def serve(hub: Hub) -> None:
 async def _serve_until_renewed(
     hub: Hub, settings: WebSettings, readers: ThreadPoolExecutor
 ) -> None:
-    app = make_app(settings, STATIC / "bedside" / "index.html")
+    app = make_app(settings, Path(__file__).parent / "bedside")
     live = Live(hub, settings.max_viewers)
     app.add_routes(Routes(hub, readers).table())
     app.router.add_get("/api/live", live.attend, allow_head=False)

@@ -1,5 +1,6 @@
 """Debian's Chromium, driven by Playwright."""
 
+import asyncio
 import shutil
 from contextlib import asynccontextmanager
 
@@ -8,6 +9,12 @@ from playwright.async_api import async_playwright, expect
 
 PATIENCE_MS = 60_000
 PHONE, DESKTOP = {"width": 360, "height": 740}, {"width": 1200, "height": 800}
+COUNT_BEEPS = """window.beeps = [];
+const start = OscillatorNode.prototype.start;
+OscillatorNode.prototype.start = function (at) {
+  beeps.push(this.frequency.value);
+  start.call(this, at);
+};"""
 _FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -16,6 +23,13 @@ _FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
+
+
+async def eventually(look, holds):
+    async with asyncio.timeout(PATIENCE_MS / 1000):
+        while not holds(seen := await look()):
+            await asyncio.sleep(0.25)
+    return seen
 
 
 @asynccontextmanager

@@ -1,20 +1,14 @@
 // Open alarms: the banners above every view, their sound, and their list.
 
-import { post } from "/static/parts/api.js";
-import { button, el, fill, note, refill } from "/static/parts/dom.js";
+import { action } from "/static/parts/api.js";
+import { button, el, note, refill } from "/static/parts/dom.js";
+import { banner, part } from "/static/parts/frame.js";
+import { href } from "/static/parts/places.js";
 import { duration, eventName, iso, moment } from "/static/parts/words.js";
-import { bedName, href } from "./places.js";
+import { bedName } from "./names.js";
 
 const MOST_BANNERS = 2;
 const LEAD_IN_MS = 5000;
-
-const banner = (tone, title, text, ...controls) =>
-  el(
-    "div",
-    { class: `banner ${tone}` },
-    el("p", {}, el("strong", {}, title), text),
-    el("div", { class: "row" }, controls),
-  );
 
 const titleOf = (alarm) => `${bedName(alarm)}: ${eventName(alarm.name)}`;
 
@@ -24,51 +18,56 @@ function courseOf({ onset, end, lapsed, clock_synchronised: synchronised }) {
   return `${began} · ${lapsed ? "its end was never reported" : "no end yet"}`;
 }
 
-function action(state, label, path, body) {
-  const node = button(label, () =>
-    post(path, body).then(state.refresh, () => fill(node, "Failed: try again")),
-  );
-  return node;
+const acknowledge = (state, { gateway, id }) =>
+  action("Acknowledge", "/api/alarms/acknowledge", { gateway, id }, state.refresh);
+
+const waitingOf = ({ ward, locked }) =>
+  ward && !locked ? ward.alarms.filter((alarm) => !alarm.acknowledged) : [];
+const keyOf = ({ gateway, id }) => `${gateway}/${id}`;
+
+// The alarms that waited when a failure was muted. Other collectors may still store new ones.
+let muted = null;
+
+function playFor(state, sound) {
+  if (!state.failure) muted = null;
+  const loud = waitingOf(state).filter((alarm) => !muted?.has(keyOf(alarm)));
+  const tone = ["critical", "warning"].find((each) => loud.some((a) => a.priority === each));
+  sound.play(tone ?? (state.failure && !muted && "lost"));
 }
 
-const acknowledge = (state, { gateway, id }) =>
-  action(state, "Acknowledge", "/api/alarms/acknowledge", { gateway, id });
-
-export function showBanners(node, state, sound) {
+export function showBanners(state, frame) {
   const { ward, failure } = state;
-  const waiting = (ward?.alarms ?? []).filter((alarm) => !alarm.acknowledged);
-  const silent = failure ? 0 : ward.counts.silent;
-  if (!failure) state.muted = false;
+  const waiting = waitingOf(state);
+  const silent = ward && !failure ? ward.counts.silent : 0;
   const mute = () => {
-    state.muted = true;
-    sound.play(null);
+    muted = new Set(waitingOf(state).map(keyOf));
+    playFor(state, frame.sound);
   };
-  const more =
-    waiting.length > MOST_BANNERS &&
-    el("a", { href: href("alarms") }, "More alarms to acknowledge");
-  const unheard =
-    silent > 0 &&
-    el("a", { href: href("gateways") }, `${silent} silent gateway${silent > 1 ? "s" : ""}`);
-  refill(node, [failure, waiting, silent], () => [
-    failure && banner("lost", "Nothing here is live", failure, button("Mute", mute)),
-    waiting
-      .slice(0, MOST_BANNERS)
-      .map((alarm) =>
-        banner(
-          alarm.priority,
-          titleOf(alarm),
-          `${moment(alarm.onset)}${alarm.end ? "; it is over" : ""}`,
-          acknowledge(state, alarm),
-        ),
-      ),
-    (more || unheard) && el("div", { class: "banner" }, more, unheard),
-  ]);
-  const tones = ["critical", "warning"].filter((tone) =>
-    waiting.some((alarm) => alarm.priority === tone),
+  const alarmBanner = (alarm) =>
+    banner(
+      alarm.priority,
+      titleOf(alarm),
+      `${moment(alarm.onset)}${alarm.end ? "; it is over" : ""}`,
+      acknowledge(state, alarm),
+    );
+  const links = [
+    waiting.length > MOST_BANNERS && ["alarms", "More alarms to acknowledge"],
+    silent > 0 && ["gateways", `${silent} silent gateway${silent > 1 ? "s" : ""}`],
+  ].filter(Boolean);
+  const link = ([view, text]) => el("a", { href: href(view) }, text);
+  refill(
+    part("link"),
+    failure,
+    () => failure && banner("lost", "Nothing here is live", failure, button("Mute", mute)),
   );
-  sound.play(state.muted ? null : (tones[0] ?? (failure && "lost")));
-  const mark = failure ? "Not live · " : waiting.length ? `Alarm (${waiting.length}) · ` : "";
-  document.title = mark + (ward?.name ?? "heartgate ward");
+  refill(part("alarms"), waiting.slice(0, MOST_BANNERS), (first) => first.map(alarmBanner));
+  refill(
+    part("notes"),
+    links,
+    () => links.length > 0 && el("div", { class: "banner" }, links.map(link)),
+  );
+  playFor(state, frame.sound);
+  frame.announce({ name: ward?.name, lost: Boolean(failure), waiting: waiting.length });
 }
 
 /** With `state`, those that wait can be acknowledged. */
@@ -104,7 +103,7 @@ export function alarmsView(state) {
       { class: "row apart" },
       el("h1", {}, "Open alarms"),
       alarms.some((alarm) => alarm.end) &&
-        action(state, "Acknowledge all that are over", "/api/alarms/acknowledge-ended", {}),
+        action("Acknowledge all that are over", "/api/alarms/acknowledge-ended", {}, state.refresh),
     ),
     alarms.length ? drawAlarms(alarms, state) : note("None."),
     total > alarms.length && note(`These are the most urgent ${alarms.length} of ${total}.`),

@@ -1,8 +1,16 @@
 // A card for each bed, and a line for each gateway.
 
 import { el, note, refill } from "/static/parts/dom.js";
-import { UNKNOWN, amount, duration, eventName, moment, sentence } from "/static/parts/words.js";
-import { href } from "./places.js";
+import { href } from "/static/parts/places.js";
+import {
+  UNKNOWN,
+  amount,
+  clock,
+  duration,
+  eventName,
+  moment,
+  sentence,
+} from "/static/parts/words.js";
 
 const URGENCY = ["critical", "warning", ""];
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
@@ -36,6 +44,8 @@ function searched(state, title, body, update) {
   };
 }
 
+const alarmLine = ({ name, end }) => `${eventName(name)}${end ? ", ended" : ""}`;
+
 function bedsOf({ ward, failure }) {
   const beds = ward.gateways.flatMap((gateway) =>
     Object.entries(gateway.devices).map(([device, figures]) => {
@@ -43,9 +53,11 @@ function bedsOf({ ward, failure }) {
       const alarms = ward.alarms.filter(
         (alarm) => alarm.gateway === gateway.id && alarm.device === device,
       );
-      const names = [
-        ...new Set([...alarms.map((alarm) => alarm.name), ...(live ? figures.alarms : [])]),
-      ];
+      // The status tells of an alarm whose own message is yet to be stored, and of brief ones.
+      const unstored = (live ? figures.alarms : []).filter(
+        (name) => !alarms.some((alarm) => alarm.name === name),
+      );
+      const names = [...new Set([...alarms.map(alarmLine), ...unstored.map(eventName)])];
       const critical = alarms.some((alarm) => alarm.priority === "critical");
       return {
         target: href("history", { gateway: gateway.id, device }),
@@ -54,7 +66,7 @@ function bedsOf({ ward, failure }) {
         tone: critical ? "critical" : names.length || gateway.silent ? "warning" : "",
         alarms: names,
         figures: live ? figures : null,
-        heard: live ? null : gateway.heard,
+        heard: gateway.heard,
       };
     }),
   );
@@ -80,9 +92,9 @@ function drawBed({ title, name, tone, alarms, figures, heard }) {
       "p",
       { class: "rate" },
       el("b", {}, figures ? amount(figures.heart_rate_bpm) : UNKNOWN),
-      " bpm",
+      figures ? ` bpm at ${clock(heard)}` : " bpm", // it is as old as the last status
     ),
-    alarms.map((alarm) => el("strong", { class: tone }, eventName(alarm))),
+    alarms.map((alarm) => el("strong", { class: tone }, alarm)),
     figures
       ? note(details.filter(Boolean).join(" · "))
       : el("p", { class: "problem" }, `Not heard since ${moment(heard)}`),

@@ -1,20 +1,21 @@
 // One bed's past, and the ECG that its gateway sent.
 
 import { get, loading, post } from "/static/parts/api.js";
-import { button, el, facts, fill, note, refill, tabs } from "/static/parts/dom.js";
+import { button, el, facts, fill, note, panel, refill, tabs } from "/static/parts/dom.js";
+import { href, stepper } from "/static/parts/places.js";
 import { drawStrip } from "/static/parts/strip.js";
-import { drawTrend } from "/static/parts/trend.js";
+import { drawTrend, known } from "/static/parts/trend.js";
 import { amount, dateText, day, duration, eventName, iso, moment } from "/static/parts/words.js";
 import { drawAlarms } from "./alarms.js";
-import { bedName, href, stepper } from "./places.js";
+import { bedName } from "./names.js";
 
 const SPANS = { day: "Day", week: "Week", month: "Month" };
+const MOST_LISTED = 100;
 const STRIP_MS = 20_000;
 const REQUEST_MS = 300_000;
 
-const panel = (title, ...children) =>
-  el("section", { class: "panel" }, el("h2", {}, title), children);
-const known = (values) => values.some((value) => value !== null);
+const partOf = (shown, total, which) =>
+  shown < total && note(`These are ${amount(shown)} of ${amount(total)}: ${which}.`);
 
 function analysisText({ analysis, pending }) {
   if (!analysis) return pending ? "Not analysed again yet." : "Not analysed again.";
@@ -64,9 +65,18 @@ export function historyView(state, { gateway, device, span = "day", date }) {
         stepper(title, past, (to) => href("history", { ...bed, span, date: to })),
       ),
       el("section", { class: "panel" }, charts(past, stripAt)),
-      past.alarms.length > 0 && panel("Alarms", drawAlarms(past.alarms)),
+      past.alarms.length > 0 &&
+        panel(
+          "Alarms",
+          drawAlarms(past.alarms.slice(0, MOST_LISTED)),
+          partOf(MOST_LISTED, past.counts.alarms, "the latest"),
+        ),
       past.windows.length > 0 &&
-        panel("Signal that was sent", el("ul", { class: "list" }, past.windows.map(drawWindow))),
+        panel(
+          "Signal that was sent",
+          el("ul", { class: "list" }, past.windows.map(drawWindow)),
+          partOf(past.windows.length, past.counts.windows, "the latest, the abnormal first"),
+        ),
       walked.length > 0 &&
         panel("Steps", facts(walked.map((each) => [dateText(each.date), amount(each.steps)]))),
     ];
@@ -89,7 +99,7 @@ function charts(
       unit: "bpm",
       hint: "The line is the average, and ▼ an alarm. Touch it for a value.",
       lines: [{ values: rate }],
-      marks: alarms.map(({ onset, priority }) => ({ time: onset, tone: priority })),
+      alarms,
     }),
     known(rmssd) &&
       chart({

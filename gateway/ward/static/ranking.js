@@ -2,8 +2,9 @@
 
 import { get, loading } from "/static/parts/api.js";
 import { el, note } from "/static/parts/dom.js";
+import { href, stepper } from "/static/parts/places.js";
 import { amount, dateText } from "/static/parts/words.js";
-import { href, stepper } from "./places.js";
+import { bedName } from "./names.js";
 
 const row = (tag, cells) =>
   el(
@@ -21,11 +22,11 @@ const drawGroup = ({ name, wearers }) =>
       "table",
       { class: "ranking" },
       row("th", ["Place", "Wearer", "Steps"]),
-      wearers.map((wearer) => row("td", [amount(wearer.rank), wearer.name, amount(wearer.steps)])),
+      wearers.map((each) => row("td", [amount(each.rank), bedName(each), amount(each.steps)])),
     ),
   );
 
-export function rankingView(state, { date }) {
+export function rankingView({ date }) {
   async function load() {
     const week = await get("/api/ranking", { date });
     return [

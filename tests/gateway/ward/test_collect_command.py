@@ -81,6 +81,9 @@ async def test_rules_requests_and_forgetting(ward):
 
     bed = "request", "--gateway", "bed-1", "--device", "vest"
     assert "up to 30 minutes" in (await ran(*bed, "--from", "2h ago")).stderr
+    assert (
+        "no device with the id 'vets'" in (await ran(*bed[:4], "vets", "--from", "1m ago")).stderr
+    )
     assert (await ran(*bed, "--from", "5 min ago")).exit_code == 0
     assert await ward.rows("SELECT extract(epoch FROM ended - started) FROM requests") == [(300,)]
 

@@ -31,7 +31,7 @@ async def locked(tmp_path, monkeypatch):
 
 async def test_without_the_token_every_route_that_holds_data_refuses(locked):
     public = {r.resource.canonical for r in locked.routes if (r.name or "").startswith(PUBLIC)}
-    assert public == {"/", "/static", "/api/login", "/api/logout"}
+    assert public == {"/", "/static", "/page", "/api/login", "/api/logout"}
     guarded = [route for route in locked.routes if route.resource.canonical not in public]
     assert {"/metrics", "/api/live", "/api/status"} < {r.resource.canonical for r in guarded}
     for route in guarded:
@@ -45,7 +45,7 @@ async def test_without_the_token_every_route_that_holds_data_refuses(locked):
 
 async def test_the_docs_name_every_route(locked):
     docs = (Path(__file__).parents[3] / "docs" / "api.md").read_text(encoding="utf-8")
-    paths = {route.resource.canonical for route in locked.routes} - {"/", "/static"}
+    paths = {route.resource.canonical for route in locked.routes} - {"/", "/static", "/page"}
     assert paths == set(re.findall(r"`(?:GET|POST) (/[^`?]*)", docs))
 
 
@@ -114,7 +114,7 @@ async def test_every_answer_carries_the_policy_and_data_is_not_cached(served):
 
 
 async def test_only_the_pages_own_files_are_served(served):
-    for path in ("/static/../settings.py", "/static/%2e%2e/settings.py", "/static/", "/static/%00"):
+    for path in ("/static/../settings.py", "/page/%2e%2e/settings.py", "/static/", "/static/%00"):
         assert await served.status(URL(path, encoded=True)) in (403, 404)
 
 

@@ -19,9 +19,8 @@ from pipelines.findings import Episode
 from pipelines.signals import Block, Channel, Gap, Kind, Stream
 from pipelines.timing.findings import TimingWindow
 from tests.support import scripted
-from tests.support.browser import PHONE, chromium, visiting
+from tests.support.browser import COUNT_BEEPS, PHONE, chromium, eventually, visiting
 from tests.support.daemon import (
-    PATIENCE_S,
     asked_status,
     background,
     device_table,
@@ -48,25 +47,12 @@ COLUMNS = """(canvas) => {
   }
   return Object.fromEntries(Object.entries(found).map(([kind, columns]) => [kind, [...columns]]));
 }"""
-COUNT_BEEPS = """window.beeps = [];
-const start = OscillatorNode.prototype.start;
-OscillatorNode.prototype.start = function (at) {
-  beeps.push(this.frequency.value);
-  start.call(this, at);
-};"""
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def browser():
     async with chromium() as browser:
         yield browser
-
-
-async def eventually(look, holds):
-    async with asyncio.timeout(PATIENCE_S):
-        while not holds(seen := await look()):
-            await asyncio.sleep(0.25)
-    return seen
 
 
 @asynccontextmanager
@@ -141,7 +127,7 @@ async def test_an_alarm_shows_sounds_is_acknowledged_and_opens_its_strip(browser
         await eventually(lambda: page.evaluate("beeps"), lambda pitches: 880 in pitches)
 
         await banner.get_by_role("button", name="Silence").click()
-        await expect(page.locator("#silence")).to_contain_text("silenced for 10 more min")
+        await expect(page.locator("#notes")).to_contain_text("silenced for 10 more min")
         await expect(banner).to_be_visible()
         await page.get_by_role("button", name="End silence").click()
         await until(lambda: not served.hub.alarms.silent_for_s("vest"))
@@ -152,6 +138,38 @@ async def test_an_alarm_shows_sounds_is_acknowledged_and_opens_its_strip(browser
         await page.get_by_role("link", name="No heartbeat").click()
         await expect(page.locator(".strip").get_by_text("Onset")).to_be_visible()
         await expect(page.locator(".strip .beat").first).to_be_visible()
+
+
+async def test_an_alarm_of_the_gateway_offers_no_silence_of_the_wearers(browser, tmp_path):
+    async with serving(page_config(tmp_path)) as served, visiting(browser, served.url) as page:
+        served.hub.alarms.set_condition("", "disk_nearly_full", "Make room.")
+        await expect(page.locator("#alarms button")).to_have_text(["Acknowledge"])
+
+
+async def test_slight_episodes_do_not_crowd_an_alarm_out_of_the_history(browser, tmp_path):
+    def episode(name, onset_s, **more):
+        times = {"onset_s": onset_s, "raised_s": onset_s, "end_s": onset_s + 0.5}
+        return Episode(known_s=0, name=name, **times, **more)
+
+    slight = [episode("ventricular_run", 10 + n, alarm=False) for n in range(110)]
+    flat = Block("main", 0, np.full((120 * RATE_HZ, 1), 2048, np.int32))
+    findings = [minute(0, 64.0), episode("pause", 1), *slight]
+    store_past(tmp_path / "state", EVENING, ECG, [flat], findings)
+    async with (
+        serving(page_config(tmp_path)) as served,
+        visiting(browser, f"{served.url}#history?date=2025-06-15") as page,
+    ):
+        await expect(page.locator(".facts")).to_contain_text("(under 1 %)Alarms1")
+        await expect(page.locator("svg .flag")).to_have_count(1)
+
+
+async def test_the_tabs_lead_on_from_a_device_that_is_gone(browser, tmp_path):
+    async with (
+        serving(page_config(tmp_path)) as served,
+        visiting(browser, f"{served.url}#history?device=gone") as page,
+    ):
+        await page.get_by_role("link", name="Live").click()
+        await expect(page.get_by_role("heading", name="Vest")).to_be_visible()
 
 
 async def test_history_shows_a_night_and_opens_a_strip_to_scale(browser, tmp_path):

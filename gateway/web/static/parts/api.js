@@ -47,6 +47,14 @@ export async function post(path, body = {}) {
   return (await request(path, {}, options)).json();
 }
 
+/** A button that posts, and says so when the server did not do as asked. */
+export function action(label, path, body, onDone) {
+  const node = button(label, () =>
+    post(path, body).then(onDone, () => fill(node, `${label}: failed, try again`)),
+  );
+  return node;
+}
+
 /** A box that shows what `load()` resolves to, or why it failed and a way to try again. */
 export function loading(load) {
   const node = el("div", { class: "stack" });

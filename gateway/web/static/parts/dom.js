@@ -60,6 +60,9 @@ export const facts = (entries) =>
 
 export const note = (...children) => el("p", { class: "note" }, children);
 
+export const panel = (title, ...children) =>
+  el("section", { class: "panel" }, el("h2", {}, title), children);
+
 /** A box that is filled by `draw(width)` once it is on the page, and whenever its width changes. */
 export function sized(className, draw) {
   const node = el("div", { class: className });

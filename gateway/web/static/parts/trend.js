@@ -7,14 +7,16 @@ import { amount, clock, day, hourOf } from "./words.js";
 const MARGIN = { left: 38, right: 10, top: 10, bottom: 22 };
 const HOUR_MS = 3_600_000;
 
+export const known = (values) => values.some((value) => value !== null);
+
 /**
  * {title, unit, start, end, stepS, lines: [{label, values}]}, where value n covers the `stepS`
  * seconds from `start + n * stepS` and may be null. Optional: `hint`, `band: {low, high}`,
- * `digits`, `bars`, `range: [low, high]`, `height`, `marks: [{time, tone}]`, and `link(ms)`, which
- * gives the address of the strip at a chosen time.
+ * `digits`, `bars`, `range: [low, high]`, `height`, `alarms: [{onset, priority}]`, and `link(ms)`,
+ * which gives the address of the strip at a chosen time.
  */
 export function drawTrend(options) {
-  const chart = { digits: 0, height: 170, marks: [], ...options };
+  const chart = { digits: 0, height: 170, alarms: [], ...options };
   [chart.startMs, chart.endMs] = [Date.parse(chart.start), Date.parse(chart.end)];
   const readout = el("p", { class: "readout" }, chart.hint);
   const key = chart.lines.map(
@@ -106,10 +108,10 @@ function plot(chart, width, readout) {
         d: (chart.bars ? bars : line)(values).join(""),
       }),
     ),
-    chart.marks.map(({ time, tone }) =>
+    chart.alarms.map(({ onset, priority }) =>
       svg("path", {
-        class: `flag ${tone}`,
-        d: `M${x(Math.max(startMs, Date.parse(time))) - 5} 0h10l-5 9z`,
+        class: `flag ${priority}`,
+        d: `M${x(Math.max(startMs, Date.parse(onset))) - 5} 0h10l-5 9z`,
       }),
     ),
     cursor,
@@ -119,11 +121,11 @@ function plot(chart, width, readout) {
 function reading({ startMs, stepS, lines, band, unit, digits, link }, index) {
   const fromMs = startMs + 1000 * stepS * index;
   const when = `${day(fromMs)}, ${clock(fromMs)}–${clock(fromMs + 1000 * stepS)}: `;
-  const known = lines.filter(({ values }) => Number.isFinite(values[index]));
-  if (!known.length) return `${when}nothing known`;
+  const present = lines.filter(({ values }) => Number.isFinite(values[index]));
+  if (!present.length) return `${when}nothing known`;
   return [
     when,
-    known
+    present
       .map(({ label, values }) => `${label ?? ""} ${amount(values[index], unit, digits)}`)
       .join(", "),
     Number.isFinite(band?.low[index]) &&
@@ -145,8 +147,8 @@ function runs(values) {
 
 /** Round levels around the values. A steady signal is not blown up to look like a wild one. */
 function levelsFor(values) {
-  const known = values.filter(Number.isFinite);
-  const [low, high] = known.length ? [Math.min(...known), Math.max(...known)] : [0, 1];
+  const finite = values.filter(Number.isFinite);
+  const [low, high] = finite.length ? [Math.min(...finite), Math.max(...finite)] : [0, 1];
   const margin = Math.max(0, 0.3 * Math.abs(high) - (high - low)) / 2 || (high === low ? 1 : 0);
   const [from, to] = [low >= 0 ? Math.max(0, low - margin) : low - margin, high + margin];
   const step = roundUp((to - from) / 4);

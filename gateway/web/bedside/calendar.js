@@ -1,8 +1,8 @@
 // A month of steps, with each week's goal and the milestones reached.
 
-import { el, note } from "../parts/dom.js";
-import { UNKNOWN, amount, dateText } from "../parts/words.js";
-import { href } from "./places.js";
+import { el, note } from "/static/parts/dom.js";
+import { href } from "/static/parts/places.js";
+import { UNKNOWN, amount, dateText } from "/static/parts/words.js";
 
 export function drawCalendar({ date: month, today, weeks: wholeMonth }, device) {
   const weeks = wholeMonth.filter((week) => week.days[0].date <= today);

@@ -1,11 +1,11 @@
 // The list of alarms and other episodes, and the ECG strip that each one opens.
 
-import { get, loading } from "../parts/api.js";
-import { el, fill, note, refill, tabs } from "../parts/dom.js";
-import { drawStrip } from "../parts/strip.js";
-import { duration, iso, moment } from "../parts/words.js";
-import { action } from "./banners.js";
-import { apiOf, href, nameOf, titleOf } from "./places.js";
+import { action, get, loading } from "/static/parts/api.js";
+import { el, fill, note, refill, tabs } from "/static/parts/dom.js";
+import { href } from "/static/parts/places.js";
+import { drawStrip } from "/static/parts/strip.js";
+import { duration, iso, moment } from "/static/parts/words.js";
+import { apiOf, nameOf, titleOf } from "./devices.js";
 
 const STRIP_S = 20;
 const LEAD_IN_S = 5;

@@ -1,7 +1,7 @@
 // A device's present state in words, for its card and its live view.
 
-import { el, facts, note } from "../parts/dom.js";
-import { UNKNOWN, amount, eventName, sentence } from "../parts/words.js";
+import { el, facts, note } from "/static/parts/dom.js";
+import { UNKNOWN, amount, eventName, sentence } from "/static/parts/words.js";
 
 const LINKS = {
   streaming: ["Connected"],

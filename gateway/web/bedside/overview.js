@@ -1,7 +1,7 @@
 // A card for each device, and whatever is wrong with the gateway itself.
 
-import { el, note, refill } from "../parts/dom.js";
-import { href } from "./places.js";
+import { el, note, refill } from "/static/parts/dom.js";
+import { href } from "/static/parts/places.js";
 import { drawVitals, vitalsOf } from "./vitals.js";
 
 export function overviewView(link) {

@@ -1,19 +1,17 @@
 // How a night, day, week or month went.
 
-import { get, loading } from "../parts/api.js";
-import { el, facts, note, tabs } from "../parts/dom.js";
-import { drawTrend } from "../parts/trend.js";
-import { UNKNOWN, amount, clock, dateText, day, duration, iso, moment } from "../parts/words.js";
+import { get, loading } from "/static/parts/api.js";
+import { el, facts, note, panel, tabs } from "/static/parts/dom.js";
+import { href, stepper } from "/static/parts/places.js";
+import { drawTrend, known } from "/static/parts/trend.js";
+import { UNKNOWN, amount, clock, dateText, day, duration, iso, moment } from "/static/parts/words.js";
 import { drawCalendar } from "./calendar.js";
+import { apiOf, deviceAt, deviceHeading } from "./devices.js";
 import { drawDownloads } from "./downloads.js";
 import { drawEpisodes } from "./episodes.js";
-import { apiOf, deviceAt, deviceHeading, href } from "./places.js";
 
 const SPANS = { night: "Night", day: "Day", week: "Week", month: "Month" };
-
-const known = (values) => values.some((value) => value !== null);
-const panel = (title, ...children) =>
-  el("section", { class: "panel" }, el("h2", {}, title), children);
+const MOST_ALARMS = 1000; // the API's limit
 
 export function historyView(link, place) {
   const device = deviceAt(link.status, place);
@@ -25,7 +23,9 @@ export function historyView(link, place) {
     let trend = await trendOf(span);
     if (!place.span && !known(trend.heart_rate.beats)) trend = await trendOf((span = "day"));
     const range = { from: trend.start, to: trend.end };
-    const [episodes, activity] = await Promise.all([
+    // Alarms apart, or many slight episodes would crowd them out of the count and the chart.
+    const [alarms, episodes, activity] = await Promise.all([
+      get("/api/events", { device: device.id, ...range, alarms: true, limit: MOST_ALARMS }),
       get("/api/events", { device: device.id, ...range }),
       get(apiOf(device.id, "activity"), { date: trend.date }),
     ]);
@@ -34,8 +34,8 @@ export function historyView(link, place) {
       el(
         "section",
         { class: "panel" },
-        summary(trend, episodes),
-        charts(trend, episodes.events, device.id),
+        summary(trend, alarms),
+        charts(trend, alarms.events, device.id),
       ),
       episodes.events.length > 0 &&
         panel("Alarms and episodes", drawEpisodes(episodes, link.status)),
@@ -46,56 +46,38 @@ export function historyView(link, place) {
   return { node: [deviceHeading(link.status, device, place), loading(load)] };
 }
 
-function chooser(device, span, { start, end, date, previous, next }, place) {
+function chooser(device, span, trend, place) {
+  const { start, end, date } = trend;
   const titles = {
     night: `${day(start)} ${clock(start)} to ${clock(end)}`,
     day: dateText(date),
     week: `${dateText(date)} to ${day(Date.parse(end) - 1)}`,
     month: dateText(date, { month: "long", year: "numeric" }),
   };
-  const step = (sign, label, to) =>
-    el(
-      "a",
-      {
-        class: "button",
-        "aria-label": label,
-        href: to && href("history", { device, span, date: to }),
-      },
-      sign,
-    );
   const links = Object.entries(SPANS).map(([key, label]) => [
     label,
     href("history", { device, span: key, date: place.date }),
     key === span,
   ]);
-  const steps = el(
-    "div",
-    { class: "stepper" },
-    step("‹", "Earlier", previous),
-    el("h2", {}, titles[span]),
-    step("›", "Later", next),
-  );
+  const steps = stepper(titles[span], trend, (to) => href("history", { device, span, date: to }));
   return el("div", { class: "row apart" }, tabs(links), steps);
 }
 
 function summary({ summary: whole }, { events, more }) {
-  const alarms = events.filter((event) => event.alarm).length;
+  const alarms = events.length;
   const coveredS = Math.min(whole.covered_s ?? 0, whole.elapsed_s);
+  const pct = (100 * coveredS) / whole.elapsed_s;
+  const watched = pct < 1 ? `under ${amount(1, "%")}` : amount(pct, "%");
   return facts([
     ["Average", amount(whole.mean_bpm, "bpm")],
     ["Lowest", amount(whole.min_bpm, "bpm")],
     ["Highest", amount(whole.max_bpm, "bpm")],
-    [
-      "Watched",
-      coveredS
-        ? `${duration(coveredS)} (${amount((100 * coveredS) / whole.elapsed_s, "%")})`
-        : "Not at all",
-    ],
+    ["Watched", coveredS ? `${duration(coveredS)} (${watched})` : "Not at all"],
     ["Alarms", more ? `At least ${alarms}` : alarms || (coveredS ? "None" : UNKNOWN)],
   ]);
 }
 
-function charts({ start, end, heart_rate: heart, hrv, timing, activity, lvef }, events, device) {
+function charts({ start, end, heart_rate: heart, hrv, timing, activity, lvef }, alarms, device) {
   const link = (ms) => href("strip", { device, at: iso(ms) });
   const chart = ({ step_s: stepS }, options) =>
     options.lines.some(({ values }) => known(values)) &&
@@ -103,9 +85,6 @@ function charts({ start, end, heart_rate: heart, hrv, timing, activity, lvef }, 
   const coverage = heart.covered_s.map((s) =>
     s === null ? null : Math.min(100, (100 * s) / heart.step_s),
   );
-  const marks = events
-    .filter((event) => event.alarm)
-    .map(({ onset, priority }) => ({ time: onset, tone: priority }));
   const drawn = [
     chart(heart, {
       title: "Heart rate",
@@ -114,7 +93,7 @@ function charts({ start, end, heart_rate: heart, hrv, timing, activity, lvef }, 
       lines: [{ values: heart.mean_bpm }],
       band: { low: heart.min_bpm, high: heart.max_bpm },
       height: 200,
-      marks,
+      alarms,
       link,
     }),
     chart(hrv, {

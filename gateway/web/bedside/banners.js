@@ -1,9 +1,11 @@
 // What stays on top of every view, and sounds: a lost connection, alarms, and a silence.
 
-import { post } from "../parts/api.js";
-import { button, el, fill, refill } from "../parts/dom.js";
-import { clock, day, moment } from "../parts/words.js";
-import { href, titleOf } from "./places.js";
+import { action } from "/static/parts/api.js";
+import { button, el, refill } from "/static/parts/dom.js";
+import { banner, part } from "/static/parts/frame.js";
+import { href } from "/static/parts/places.js";
+import { clock, day, moment } from "/static/parts/words.js";
+import { titleOf } from "./devices.js";
 
 const SILENCE_MIN = 10;
 const RANK = { critical: 2, warning: 1, info: 0 };
@@ -13,18 +15,10 @@ const ADVICE = {
   locked: "Sign in again.",
 };
 
-const part = (id) => document.getElementById(id);
-const banner = (tone, title, text, ...controls) =>
-  el(
-    "div",
-    { class: `banner ${tone}` },
-    el("p", {}, el("strong", {}, title), text),
-    el("div", { class: "row" }, controls),
-  );
-
 let lossHushed = false;
 
-export function showBanners(link, sound) {
+export function showBanners(link, frame) {
+  const { sound } = frame;
   const { status, live } = link;
   const waiting = (status?.alarms ?? [])
     .filter((alarm) => !alarm.acknowledged)
@@ -56,38 +50,26 @@ export function showBanners(link, sound) {
     others.length > 0 && nextBanner(others, status),
   ]);
   const silences = live ? silencesOf(status) : [];
-  refill(part("silence"), silences, () => silences.map(silenceBanner));
+  refill(part("notes"), silences, () => silences.map(silenceBanner));
 
   const audible = waiting.find((alarm) => !alarm.silenced && alarm.priority !== "info");
   sound.play(live ? audible?.priority : status && !lossHushed && (audible?.priority ?? "lost"));
-  const mark = lost ? "No connection · " : waiting.length ? `Alarm (${waiting.length}) · ` : "";
-  document.title = mark + (status?.name ?? "heartgate");
-}
-
-/** A button that says so when the gateway did not do as asked. */
-export function action(label, path, body, attributes) {
-  const node = button(
-    label,
-    () => post(path, body).catch(() => fill(node, `${label}: failed, try again`)),
-    attributes,
-  );
-  return node;
+  frame.announce({ name: status?.name, lost, waiting: waiting.length });
 }
 
 function alarmBanner(alarm, status, live) {
   const today = day(alarm.onset) === day(status.time);
   const began = today ? clock(alarm.onset) : `${day(alarm.onset)}, ${clock(alarm.onset)}`;
   const when = alarm.end ? `This happened at ${began}, and has ended.` : `Since ${began}.`;
-  const quiet = {
-    seconds: 60 * SILENCE_MIN,
-    device: status.devices.find((d) => d.id === alarm.device)?.id,
-  };
+  // A silence that names no device is for all, and a full disk must not hush a stopped heart.
+  const canSilence = live && !alarm.silenced && status.devices.some((d) => d.id === alarm.device);
+  const quiet = { seconds: 60 * SILENCE_MIN, device: alarm.device };
   return banner(
     alarm.priority,
     titleOf(alarm, status),
     `${when} ${alarm.detail}`,
     live && action("Acknowledge", "/api/alarms/acknowledge", { id: alarm.id }),
-    live && !alarm.silenced && action(`Silence ${SILENCE_MIN} min`, "/api/alarms/silence", quiet),
+    canSilence && action(`Silence ${SILENCE_MIN} min`, "/api/alarms/silence", quiet),
   );
 }
 

@@ -1,8 +1,8 @@
 // Fetches a file before saving it, so that a refusal is shown on the page and not saved as a file.
 
-import { request } from "../parts/api.js";
-import { button, el, fill } from "../parts/dom.js";
-import { apiOf } from "./places.js";
+import { request } from "/static/parts/api.js";
+import { button, el, fill } from "/static/parts/dom.js";
+import { apiOf } from "./devices.js";
 
 const SAMPLES_UP_TO_MS = 25 * 3_600_000;
 // [label, query, holds samples]

@@ -1,19 +1,8 @@
-// Each view has an address, such as #history?device=vest&span=week, so Back and bookmarks work.
+// Finds, names and chooses devices.
 
-import { el } from "../parts/dom.js";
-import { eventName } from "../parts/words.js";
-
-export function href(view, parameters = {}) {
-  const query = new URLSearchParams(
-    Object.entries(parameters).filter(([, value]) => value),
-  ).toString();
-  return query ? `#${view}?${query}` : `#${view}`;
-}
-
-export function currentPlace() {
-  const [view, query] = location.hash.slice(1).split("?");
-  return { ...Object.fromEntries(new URLSearchParams(query)), view };
-}
+import { el } from "/static/parts/dom.js";
+import { href } from "/static/parts/places.js";
+import { eventName } from "/static/parts/words.js";
 
 export const apiOf = (device, what) => `/api/devices/${encodeURIComponent(device)}/${what}`;
 

@@ -1,6 +1,6 @@
 // The connection to the gateway. It is live only while status keeps arriving.
 
-import { get } from "../parts/api.js";
+import { get } from "/static/parts/api.js";
 
 const SILENT_MS = 3000; // status comes every second
 const OPENING_MS = 8000;

@@ -1,9 +1,9 @@
 // One device as it is now.
 
-import { el, fill, note, refill } from "../parts/dom.js";
-import { BEAT_KEY } from "../parts/words.js";
+import { el, fill, note, refill } from "/static/parts/dom.js";
+import { BEAT_KEY } from "/static/parts/words.js";
+import { deviceAt, deviceHeading } from "./devices.js";
 import { PulseLane, SweepLane } from "./lanes.js";
-import { deviceAt, deviceHeading } from "./places.js";
 import { Tape } from "./tape.js";
 import { drawIntensity, drawVitals, vitalsOf } from "./vitals.js";
 

@@ -1,8 +1,8 @@
 // One lane of the live view: channels swept across paper, or a strap's beats as dots.
 
-import { el, fill, refill, svg } from "../parts/dom.js";
-import { PX_PER_S, channelTitle, scaleFor } from "../parts/paper.js";
-import { BEAT_LETTERS } from "../parts/words.js";
+import { el, fill, refill, svg } from "/static/parts/dom.js";
+import { PX_PER_S, channelTitle, scaleFor } from "/static/parts/paper.js";
+import { BEAT_LETTERS } from "/static/parts/words.js";
 
 const WIPE_PX = 24;
 const RESCALE_MS = 2000;

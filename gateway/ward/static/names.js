@@ -1,0 +1,4 @@
+// What a bed is called.
+
+export const bedName = ({ gateway_name: gateway, device_name: device }) =>
+  device ? `${gateway} · ${device}` : gateway;
