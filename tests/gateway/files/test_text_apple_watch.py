@@ -3,6 +3,7 @@ import csv
 import pytest
 from numpy.testing import assert_allclose
 
+from gateway.errors import InputError
 from tests.support.files import Loaded, saved
 from tests.support.tables import MOMENT, UV, lines
 
@@ -48,20 +49,25 @@ def test_in_any_language(tmp_path, language):
     check(saved(tmp_path, export_in(language)))
 
 
-@pytest.mark.parametrize(
-    ("language", "separator", "change"),
-    [
-        ("en", ",", list),
-        ("en", ",", reversed),
-        ("en", ",", lambda cells: ["", *cells]),
-        ("zh", ";", reversed),
-        ("de", ",", list),
-    ],
-)
-def test_saved_again_by_a_spreadsheet(tmp_path, language, separator, change):
+def saved_again(folder, language, change=list, **dialect):
     rows = list(csv.reader(export_in(language).splitlines()))
     width = max(map(len, rows))
-    with (tmp_path / "r.csv").open("w", encoding="utf-8", newline="") as file:
+    with (folder / "r.csv").open("w", encoding="utf-8", newline="") as file:
         padded = (change([*row, *[""] * (width - len(row))]) for row in rows)
-        csv.writer(file, delimiter=separator).writerows(padded)
-    check(tmp_path / "r.csv")
+        csv.writer(file, **dialect).writerows(padded)
+    return folder / "r.csv"
+
+
+@pytest.mark.parametrize("language", ["en", "de", "pl"])
+@pytest.mark.parametrize(
+    "dialect", [{}, {"delimiter": ";"}, {"delimiter": "\t"}, {"quoting": csv.QUOTE_ALL}], ids=str
+)
+def test_saved_again_by_a_spreadsheet(tmp_path, language, dialect):
+    check(saved_again(tmp_path, language, **dialect))
+
+
+@pytest.mark.parametrize("change", [reversed, lambda cells: ["", *cells]])
+def test_moved_columns_are_read_unless_they_part_a_number(tmp_path, change):
+    check(saved_again(tmp_path, "en", change))
+    with pytest.raises(InputError, match="as it was exported"):
+        Loaded(saved_again(tmp_path, "de", change))

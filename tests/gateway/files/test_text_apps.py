@@ -99,6 +99,11 @@ APPS = {
         1e-3,
     ),
     "pandas' index": (lines(",t,ecg_uv\n", lambda i: f"{i},{i / 250},{UV[i]}"), None, 1e-3),
+    "pandas' index, with tabs": (
+        lines("\tt\tecg_uv\n", lambda i: f"{i}\t{i / 250}\t{UV[i]}"),
+        None,
+        1e-3,
+    ),
     "numpy": (lines("# t ecg\n", lambda i: f"{i / 250:.18e} {MV[i]:.18e}"), None, 1e-3),
     "rate in a comment": (
         lines("# notch 50 Hz\n# sample_rate_hz=250; units=uV\n", lambda i: f"{UV[i]}"),

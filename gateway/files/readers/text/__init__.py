@@ -32,6 +32,11 @@ def read(path: Path, options: ReadOptions) -> Source:
     opening = dict(zip(readable, first_run.T, strict=True))
     notes: list[str] = []
     roles = roles_of(layout, facts, opening)
+    if facts.is_apple_watch and len(roles.signals) > 1 and not any(layout.names):
+        raise UnreadableError(
+            "an Apple Watch has one lead, and this has more columns of numbers, as when a "
+            "spreadsheet splits them at the comma; use the file as it was exported"
+        )
     is_told = options.kind or options.rate_hz or facts.rate_hz
     if not is_told and (at := _bare_intervals(layout, roles, opening, options)) is not None:
         roles.signals[at] = replace(roles.signals[at], kind=Kind.RR)

@@ -54,6 +54,8 @@ def stated_unit(line: str) -> str:
 
 def _cells(line: str, separator: str, width: int) -> list[str]:
     line = line.lstrip("".join(COMMENT_MARKS) + " ")
+    if separator in (ONE_COLUMN, SPACES):  # elsewhere a tab in front follows an empty cell
+        line = line.strip()
     if separator == ONE_COLUMN:
         return split(line, next((mark for mark in ";\t," if mark in line), separator))
     if separator == SPACES:  # names may hold blanks themselves

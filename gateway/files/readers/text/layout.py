@@ -40,7 +40,11 @@ _MARKS = {  # the longer marks first, as UTF-32's starts with UTF-16's
 }
 _LABEL = re.compile(r"(?<![\w:])([A-Za-z_]\w{0,30}) ?[:=] ?(?=-?\d)")  # Arduino's plotter
 _DIRECTION_MARKS = re.compile("[\u200e\u200f\u061c]")  # before a minus, in Hebrew and Arabic
-_JOIN_HALVES = ((re.compile(r"[,;\t]+$", re.M), ""), (re.compile(r"(?<=\d)[;\t](?=\d)"), ","))
+_HALVES = re.compile(r'"?([-−]?\d+)"?[,;\t] ?"?\d{1,3}[ ",;\t]*')
+_JOIN_HALVES = (
+    (re.compile(r'"|[ ",;\t]+$', re.M), ""),
+    (re.compile(r"(?<=\d)[,;\t] ?(?=\d)"), ","),
+)
 _NOT_A_TABLE = "it holds no table of numbers, and is not WFDB, EDF, BDF or a Holter image"
 
 
@@ -82,7 +86,7 @@ def find_layout(path: Path, decimal: str | None) -> Layout:
     rows = [split(line, separator) for line in body]
     contents = _contents(rows)
     start = _first_row(plain, separator, contents)
-    preamble = [line.strip() for line in lines[:start] if line.strip(' \t,;|"')]
+    preamble = [line.rstrip().lstrip(" ") for line in lines[:start] if line.strip(' \t,;|"')]
     header_line, names, units = header_of(preamble, separator, contents)
     width = max(len(names), len(contents))
     if width > MAX_CHANNELS:
@@ -166,9 +170,7 @@ def _rewrites(lines: list[str]) -> tuple[tuple[tuple[re.Pattern[str], str], ...]
 def _has_bare_commas(lines: list[str]) -> bool:
     """Apple leaves its decimal comma unquoted, and a spreadsheet saves the halves as two cells."""
     body = _body(lines)
-    pairs = [
-        found for line in body if (found := re.match(r"([-−]?\d+)[,;\t]\d{1,3}[,;\t]*$", line))
-    ]
+    pairs = [found for line in body if (found := _HALVES.fullmatch(line))]
     wholes = [int(pair[1].replace("−", "-")) for pair in pairs]
     if len(pairs) <= len(body) / 2:
         return False
@@ -179,7 +181,7 @@ def _has_bare_commas(lines: list[str]) -> bool:
 
 def _line_above(lines: list[str]) -> str:
     """The last line with a word in it above the first with numbers only."""
-    opening = takewhile(lambda line: not re.fullmatch(r"[-−,; \t]*\d[-\d,; \t]*", line), lines)
+    opening = takewhile(lambda line: not re.fullmatch(r'[-−",; \t]*\d[-\d",; \t]*', line), lines)
     return next((line for line in reversed(list(opening)) if re.search(r"\w", line)), "")
 
 

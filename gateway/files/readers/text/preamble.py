@@ -22,6 +22,7 @@ _RATE_AFTER_KEY = re.compile(
     re.I,
 )
 _RATE_IN_HERTZ = re.compile(rf"{_NUMBER}\s*{_HERTZ}", re.I)
+_SPLIT_RATE = re.compile(rf'\b(\d{{3}})"?[,;\t] ?"?(?=\d{{1,3}}\s*{_HERTZ})', re.I)  # 511;562 Hz
 _OTHER_FREQUENCY = re.compile(r"filt|notch|pass|band|mains|cut|\b[hl]pf?\b", re.I)
 _MOMENT = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ,]+\d\d?:\d\d:\d[\d.]*( ?[APZ+-][M\d:]*)?")
 
@@ -33,6 +34,7 @@ class Facts:
     rate_hz: float | None = None
     unit: str = ""
     start: datetime | None = None
+    is_apple_watch: bool = False
     columns: list[Column | None] = field(default_factory=list)  # None: not a signal
 
 
@@ -41,8 +43,9 @@ def facts_of(lines: list[str]) -> Facts:
         if '"sampling rate"' in line.lower():
             with suppress(ValueError, LookupError, TypeError, AttributeError, OverflowError):
                 return _opensignals(line)
-    lines = [line[:1000] for line in lines]
-    return Facts(_rate_hz(lines), _unit(lines), _start(lines))
+    lines = [_SPLIT_RATE.sub(r"\1,", line[:1000]) for line in lines]
+    is_watch = any(re.search(r"\bWatch\d+,\d", line) for line in lines)
+    return Facts(_rate_hz(lines), _unit(lines), _start(lines), is_watch)
 
 
 def _rate_hz(lines: list[str]) -> float | None:
@@ -56,7 +59,7 @@ def _rate_hz(lines: list[str]) -> float | None:
 
 
 def _unit(lines: list[str]) -> str:
-    for line in lines:
+    for line in reversed(lines):  # further up, a G or a V may be anything
         found = re.search(r"units?\s*[:=,;]\s*([^\s,;]+)", line, re.I)
         if unit := found[1] if found and is_unit(found[1]) else stated_unit(line):
             return unit
