@@ -65,9 +65,11 @@ def figures(config: Path, now_utc: float) -> dict[str, float]:
             period = Period(now_utc - 120, now_utc - 60)
             export(reader, "vest", "csv", Path(out) / "minute.csv", period, raw=True)
 
+    status_ms, export_ms = quickest_ms(lambda: ask(config, "status")), quickest_ms(export_a_minute)
+    time.sleep(1)  # for the daemon's upkeep, which a real minute would leave time for
     return {
-        "status_ms": quickest_ms(lambda: ask(config, "status")),
-        "export_ms": quickest_ms(export_a_minute),
+        "status_ms": status_ms,
+        "export_ms": export_ms,
         "memory_mb": round(psutil.Process().memory_info().rss / 1e6, 1),
         "database_mb": round((config.parent / "state/heartgate.db").stat().st_size / 1e6),
     }

@@ -16,6 +16,7 @@ from gateway.daemon import systemd
 from gateway.daemon.config_watch import ConfigWatch
 from gateway.daemon.downloads import Downloads
 from gateway.daemon.fleet import Fleet
+from gateway.daemon.heap import trim_heap
 from gateway.daemon.services import Services
 from gateway.errors import HeartgateError, InputError
 from gateway.hub import Hub
@@ -26,6 +27,7 @@ from gateway.store.writer import COMMIT_EVERY_S
 from pipelines.findings import Priority
 
 _TICK_S = 0.5
+_TRIM_EVERY_S = 60.0
 STORE_STUCK_S = COMMIT_EVERY_S + 20  # a slow card can take many seconds over one sync
 
 log = structlog.get_logger()
@@ -107,7 +109,7 @@ class Daemon:
         log.info("stopped")
 
     async def _keep_up(self) -> None:
-        hub, said = self.hub, ""
+        hub, said, trimmed_s = self.hub, "", self.hub.clock.boot_s()
         period_s = systemd.watchdog_period_s()
         while True:
             if (step_s := hub.clock.follow()) is not None:
@@ -117,6 +119,9 @@ class Daemon:
                 device.tick()
             self._watch_store()
             hub.alarms.tick()
+            if hub.clock.boot_s() > trimmed_s + _TRIM_EVERY_S:
+                trimmed_s = hub.clock.boot_s()
+                trim_heap()
             if self._watch.saved():
                 self.reload()
             if period_s and time.monotonic() - hub.store.progress_at < STORE_STUCK_S:
