@@ -93,7 +93,7 @@ def _decimals_of(column: Sequence[bytes]) -> int:
     """Those of a fixed format. A float printed freely gets as many as a count has room for."""
     fractions = {number.partition(b".")[2] for number in column}
     lengths = {len(fraction) for fraction in fractions}
-    if len(lengths) == 1 and max(lengths) < _ROUNDED_FROM and fractions != {b"0"}:
+    if len(lengths) == 1 and max(lengths) <= _MOST_DECIMALS and fractions != {b"0"}:
         return max(lengths)
     room = 2**31 / _HEADROOM / max(1.0, *(abs(float(number)) for number in column))
     return min(max(0, math.floor(math.log10(room))), _MOST_DECIMALS)
@@ -272,9 +272,9 @@ class LineDecoder:
         values *= 10.0**decimals
         counts = np.rint(values)
         # A number that a count cannot hold is not stored as another number. But a column of
-        # micros() outgrows one in 36 minutes and must not cost the ECG, so it keeps its 32 bits.
+        # micros() outgrows one in 36 minutes and must not cost the ECG, so it wraps.
         inexact = (np.abs(values - counts) > 1e-4) & (decimals < _ROUNDED_FROM)
-        ends = [2**32 if channel.kind is Kind.OTHER else 2**31 for channel in self.stream.channels]
+        ends = [2**62 if channel.kind is Kind.OTHER else 2**31 for channel in self.stream.channels]
         unfit = (inexact | (counts < -(2**31)) | (counts >= ends)).any(axis=1)
         for at in np.flatnonzero(unfit):
             causes[rows[at]] = GARBLED

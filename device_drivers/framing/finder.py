@@ -36,6 +36,7 @@ _ODD_ROUGHNESS_BITS = 45.0
 _LOCK_BITS = 56  # evidence before the first frame is believed: noise gives it once in ages
 _WEAK_BITS = 8  # with a shorter check, only unbroken runs of frames are candidates
 _LOOKAHEAD_FRAMES = 4  # after trouble, a frame is final once this many could have followed it
+_FIRST_FRAMES = 4  # a device that has just been reset may garble a few
 _PREDECESSORS = 8
 _MOST_PENDING_FRAMES = 64
 
@@ -133,7 +134,7 @@ class FrameFinder:
         if self._counter is None:
             skips[0] = 0
         self._accept(int(starts[chain[-1]]) + size, counts[chain[-1]], counters[chain[-1]])
-        return _with_holes(counts[chain], skips)
+        return _with_holes(counts[chain], counters[chain], skips)
 
     def _oddness(self, counts: Counts, behind: Integers) -> Floats:
         """From 0 to 1: how unlike the signal so far each candidate is."""
@@ -232,12 +233,12 @@ class FrameFinder:
         self._sample, self._counter = sample, int(counter)
 
 
-def _with_holes(counts: Counts, skips: Integers) -> list[Piece]:
+def _with_holes(counts: Counts, counters: Integers, skips: Integers) -> list[Piece]:
     pieces: list[Piece] = []
     start = 0
     for row in np.flatnonzero(skips).tolist():
         if row:
             pieces.append(counts[start:row])
-        pieces.append(Hole(int(skips[row])))
+        pieces.append(Hole(int(skips[row]), to_zero=bool(counters[row] < _FIRST_FRAMES)))
         start = row
     return [*pieces, counts[start:]]

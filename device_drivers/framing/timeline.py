@@ -29,6 +29,7 @@ _LEAST_DRIFT_S = 0.05  # a smaller change of the lag may be jitter
 _DRIFTS = (-0.5, 0.9)  # of the lag: from a sender half as fast again to one at a tenth of the rate
 _UNPACED = 1.5  # a sender this much faster than real time is a replay, whose lag means nothing
 _RESTART_S = 30.0  # a counter that claims this much more than the clock was reset
+_RESTART_TO_ZERO_S = 3.0
 _HISTORY = 32
 _MOST_HELD = 512
 
@@ -39,6 +40,7 @@ class Hole:
 
     length: int
     cause: str = LOST
+    to_zero: bool = False  # the counter went on from its beginning, as after a reset
 
     def __len__(self) -> int:
         return self.length
@@ -112,8 +114,11 @@ class Timeline:
         holes = [piece for piece in pieces if isinstance(piece, Hole) and piece.cause == LOST]
         silence_s = arrived_s - (self._held[-1].time_s if self._held else self._history[-1][0])
         for hole in holes:
-            if hole.length / self._rate_hz > silence_s + _RESTART_S:
-                hole.length, hole.cause = max(1, round(silence_s * self._rate_hz)), "restart"
+            margin_s = _RESTART_TO_ZERO_S if hole.to_zero else _RESTART_S
+            if hole.length / self._rate_hz > silence_s + margin_s:
+                came = sum(len(piece) for piece in pieces if not isinstance(piece, Hole))
+                hole.length = max(1, round(silence_s * self._rate_hz) - came)
+                hole.cause = "restart"
         if holes and holes[0] is pieces[0] and self._exact and self._unpaced():
             hidden_s = silence_s - holes[0].length / self._rate_hz
             turns = round(hidden_s / self._turn_s)

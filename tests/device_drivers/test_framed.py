@@ -96,7 +96,7 @@ def test_a_restarted_counter_is_not_minutes_of_loss():
         return b"".join(sealed(b"\xa5\x53" + struct.pack("<HH", n, 9)) for n in counters)
 
     got = replay("smart_shirt", [(1, frames(range(128))), (3, frames(range(20)))], linger_s=1)
-    assert got.of(Gap) == [Gap("main", 128, 256, "restart")]
+    assert got.of(Gap) == [Gap("main", 128, pytest.approx(2 * 128 - 20, abs=4), "restart")]
     assert got.samples == 148
 
 
@@ -149,3 +149,13 @@ def test_a_cut_frame_without_tail_or_checksum_does_not_borrow_from_the_next(kept
     got = decode(make_driver("framed", header="A5 5A", fields=fields), b"".join(sent), chunk)
     assert got.gaps == [(30, 1)]
     assert got.counts[:, 0].tolist() == [2000 + n for n in got.indices]
+
+
+def test_a_reset_shortly_before_the_counter_wraps_is_sized_by_the_clock():
+    def sent(start_s, counters):
+        frames = (struct.pack("<2sHH", b"\xaa\x55", counter, 2048) for counter in counters)
+        return [(start_s + n / 250, frame) for n, frame in enumerate(frames)]
+
+    got = replay("framed", sent(0, range(60_000, 61_000)) + sent(5, range(1000)))
+    assert got.gaps == [(1000, pytest.approx(250, abs=30))]
+    assert got.samples == 2000

@@ -109,11 +109,15 @@ def test_floats_printed_freely_are_all_read(numbers):
     assert values_of(got)[:, 0] == pytest.approx(numbers, abs=5e-7)
 
 
-@pytest.mark.parametrize("clock", [30_000_000, 2**31, 2**32 - 1])
+@pytest.mark.parametrize("clock", [30_000_000, 2**31, 2**32 + 5])
 def test_a_clock_column_that_grows_does_not_cost_the_ecg(clock):
     got = read("\n" + "1.65,7\n" * 20 + f"1.66,{clock}\n", chunk=20)
     assert got.gaps == []
-    assert (got.counts[-1, 0], int(got.counts[-1, 1]) % 2**32) == (166, clock)
+    assert (got.counts[-1, 0], int(got.counts[-1, 1]) % 2**32) == (166, clock % 2**32)
+
+
+def test_a_fixed_format_keeps_its_digits_as_counts():
+    assert read("\n" + "0.1230,0.000450\n" * 10).counts[0].tolist() == [1230, 450]
 
 
 def free_running(*spells):
