@@ -71,6 +71,16 @@ def test_a_heading_that_is_not_kept_still_chooses_its_column(tmp_path, header):
     assert_allclose(Loaded(saved(tmp_path, text), channels="value", rate_hz=250).column, UV)
 
 
+def test_a_heading_like_a_formula_is_only_a_name(tmp_path):
+    loaded = Loaded(saved(tmp_path, lines("time,ecg,=A1+1\n", lambda i: f"{i * 4},{UV[i]},7")))
+    assert loaded.channels == [("ecg", "ecg", ""), ("=A1+1", "other", "")]
+
+
+def test_a_setting_as_wide_as_the_table_is_no_header(tmp_path):
+    path = saved(tmp_path, lines("# fs = 250\n", lambda i: f"{UV[i]} 5 {-UV[i]}"))
+    assert Loaded(path, channels="2").channels == [("signal_2", "ecg", "")]
+
+
 def test_empty_cells_are_gaps_only_where_no_lead_has_a_value(tmp_path):
     def row(i):
         return f"{i * 4},{'' if 10 <= i < 30 else i % 9},{'NaN' if 20 <= i < 40 else 5}"

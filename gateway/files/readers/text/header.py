@@ -36,7 +36,8 @@ def header_of(
     is_setting = len(names) == 2 and width == 1 and names[1][:1].isdigit()
     is_fact = _FACT.match(line) and not any(kind_of(Column(name)) for name in names[1:])
     too_wide = len(names) > width and separator == SPACES
-    if len(names) < width or too_wide or is_setting or is_fact or re.search("[{=]", line):
+    assigns = any(re.match(r"[^=].*=|=[\d.]*$|.*\{", name) for name in names)  # not `=A1`
+    if len(names) < width or too_wide or is_setting or is_fact or assigns:
         return "", [], units if len(units) >= width else []
     return line, names[:1] if separator == ONE_COLUMN else names, units
 
