@@ -60,10 +60,8 @@ def report(
     asked = parse_period(start, end, zone=zone)
     if out.is_dir():
         out /= f"{device}.pdf"
-    if out.suffix.lower() != ".pdf" and out.exists():
-        raise InputError(
-            f"{out}: exists, and is no PDF by its name; choose a name that ends in .pdf"
-        )
+    if out.suffix.lower() != ".pdf":
+        raise InputError(f"{out}: is no folder; give one, or a name that ends in .pdf")
     with Reader(config.storage.directory) as reader, tidy_when_terminated():
         period = _bounded(Selection(reader, device, asked, zone))
         from gateway.report.document import write_report  # matplotlib is slow to load

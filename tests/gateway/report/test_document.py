@@ -151,6 +151,7 @@ def test_refusals_name_the_cause_and_write_nothing(tmp_path):
         (["--from", "soon"], "not a time"),
         (["--out", tmp_path / "none" / "r.pdf"], "no such folder"),
         (["--out", tmp_path / "state" / "heartgate.db"], "ends in .pdf"),
+        (["--out", f"{tmp_path}/reports/"], "is no folder"),
     ):
         refused = report(tmp_path, *options)
         assert (refused.exit_code, words in refused.stderr) == (2, True), refused.stderr
