@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 import click
 
-WARD_CONFIG = Path("/etc/heartgate/ward.toml")
+# Not in /etc/heartgate, which only a gateway on the same machine may read.
+WARD_CONFIG = Path("/etc/heartgate-ward/ward.toml")
 Result = TypeVar("Result")
 
 _config_option = click.option(

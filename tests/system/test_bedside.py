@@ -125,6 +125,23 @@ async def test_install_starts_a_hardened_service_as_its_own_user(bedside):
     assert float(re.search(r"exposure level for heartgate.service: ([\d.]+)", report)[1]) <= 2.0
 
 
+async def test_the_collectors_unit_starts_and_waits_for_its_servers(bedside):
+    guest, data = bedside.guest, f"{image.SITE_PACKAGES}/gateway/data"
+    await guest.run(
+        f"install -D -m 644 {data}/config/ward.toml /etc/heartgate-ward/ward.toml;"
+        f" cp {data}/systemd/heartgate-collect.service /etc/systemd/system/;"
+        " (umask 077; echo secret > /etc/heartgate-ward/broker-password)"
+    )
+
+    await guest.run("systemctl start heartgate-collect", timeout_s=300)
+
+    await bedside.until_succeeds("systemctl show -p StatusText heartgate-collect | grep database")
+    await bedside.until_succeeds("busybox wget -qO- http://127.0.0.1:8421/ | grep -i '<html'")
+    await guest.run("systemctl stop heartgate-collect")
+    outcome = await guest.run("systemctl show -p Result -p NRestarts heartgate-collect")
+    assert sorted(outcome.split()) == ["NRestarts=0", "Result=success"]
+
+
 async def test_it_records_over_serial_spp_and_ble_at_once(bedside):
     guest = bedside.guest
     await bedside.plug_in_usb()  # so its kernel driver is loaded after the service has started
