@@ -16,7 +16,7 @@ from gateway.daemon import systemd
 from gateway.daemon.config_watch import ConfigWatch
 from gateway.daemon.downloads import Downloads
 from gateway.daemon.fleet import Fleet
-from gateway.daemon.heap import trim_heap
+from gateway.daemon.heap import share_one_heap, trim_heap
 from gateway.daemon.services import Services
 from gateway.errors import HeartgateError, InputError
 from gateway.hub import Hub
@@ -60,6 +60,7 @@ class Daemon:
 
     async def run(self) -> None:
         """Returns after `stop`, with everything stored."""
+        share_one_heap()
         store = self.hub.store
         with sole_daemon(store.directory):
             store.headings.append(lambda: [self._boot_row()])
