@@ -7,6 +7,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from benchmarks.beats import artefacts
 from benchmarks.beats.corpus import NORMAL, RATE_HZ, UNLABELLED, Kinds, Record
 from benchmarks.beats.synthetic import log_uniform
 from pipelines.ecg.conditioning import (
@@ -46,10 +47,15 @@ def _stretch(leads: Singles, start_s: float, speed: float) -> Floats:
 
 class Examples:
     def __init__(
-        self, groups: list[tuple[float, list[Record]]], noises: dict[str, Singles], rng: Generator
+        self,
+        groups: list[tuple[float, list[Record]]],
+        noises: dict[str, Singles],
+        recorded_artefacts: list[Floats],
+        rng: Generator,
     ) -> None:
         """`groups` pairs each set of records with its share of the examples."""
         self._groups, self._noises, self._rng = groups, noises, rng
+        self._artefacts = recorded_artefacts
 
     def draw(self, leads: int) -> Example:
         rng = self._rng
@@ -73,6 +79,10 @@ class Examples:
         if leads > 1 and rng.random() < 0.15:
             heart[0] = 0
             noise[0] *= rng.choice([0, 1, 10])
+        unsure = np.zeros(LENGTH, bool)
+        if rng.random() < 0.14:
+            hidden, unsure = self._interrupt(heart, noise)
+            alive &= np.interp(beats_s, _TIMES_S, hidden) < 0.5
         mixed = heart + noise
         mixed -= mixed[:, :1]
         if rng.random() < 0.06:
@@ -92,6 +102,7 @@ class Examples:
         for first_s, last_s in record.unsure:
             sure &= (moments_s < first_s) | (moments_s > last_s)
         sure |= not shown.any()
+        sure &= np.interp(_FRAME_TIMES_S, _TIMES_S, unsure) == 0
         beat, kind = _targets(beats_s[alive], record.kinds[alive])
         return Example(inputs, beat, sure, kind, noise_target)
 
@@ -200,6 +211,25 @@ class Examples:
         envelope = np.exp(-np.abs(since_s) / np.where(since_s < 0, 0.03, rng.uniform(0.05, 0.6)))
         return self._recorded_noise("em", leads) * envelope * log_uniform(rng, 3, 40)
 
+    def _interrupt(self, heart: Floats, noise: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """Put an artefact in the signal's place. Gives where it is, and where beats are unknown."""
+        rng = self._rng
+        real = rng.random() < 0.6
+        if real:
+            swings = self._artefacts[rng.integers(len(self._artefacts))][:: RATE_HZ // WORK_RATE_HZ]
+            swings = (swings - swings[-1]) * log_uniform(rng, 0.6, 3) * rng.choice([-1, 1])
+        else:
+            swings = artefacts.made_up(round(log_uniform(rng, 40, 600)), WORK_RATE_HZ, rng)
+        last = int(rng.integers(30, 8 * WORK_RATE_HZ))
+        first = max(0, last - len(swings))
+        swings = swings[first - last :] * rng.uniform(0.6, 1, (len(heart), 1))
+        heart[:, first:last] = heart[:, last, None]
+        noise[:, first:last] += swings
+        noise[:, :first] += swings[:, :1]
+        hidden = np.zeros(LENGTH)
+        hidden[first:last] = 1
+        return hidden, (hidden > 0) & real
+
     def _freeze(self, mixed: Floats, beats_s: Floats) -> NDArray[np.bool_]:
         """Hold the signal still, as a stuck converter or the end of a run does."""
         first = int(self._rng.integers(LENGTH))
@@ -228,7 +258,7 @@ class Examples:
             before = np.zeros((len(band), 2 * LENGTH))
             before[:, ::80] = 0.6 * counts * self._rng.lognormal(0, 0.4)
             if past > 0.66:
-                before *= log_uniform(self._rng, 2, 30)
+                before *= log_uniform(self._rng, 2, 50)
             leveller.feed(np.c_[before, band[:, 200:0:-1]])
         return leveller.feed(band)
 

@@ -17,7 +17,7 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from benchmarks.beats import corpus, teaching
+from benchmarks.beats import artefacts, corpus, teaching
 from benchmarks.beats.corpus import RATE_HZ, UNLABELLED, Kinds, Record
 from benchmarks.beats.scenes import ARREST, scene
 from benchmarks.beats.synthetic import synthetic_record
@@ -31,10 +31,11 @@ from pipelines.signals import Floats
 from pipelines.stage import StageSettings
 
 SEED = 0
-ROUNDS = (200, 400)  # scenes from mitdb; the other sets follow in proportion
+ROUNDS = (200, 1000)  # made-up hearts; each set adds its share of as many
+SHARES = {"mitdb": 1, "icu": 0.2, "tele": 1.5, "alarms": 0.3, "vfdb": 0.05}
 ARREST_WEIGHT = 3.0  # a beat made up in a cardiac arrest is worse than one missed in noise
 MOST_OF_A_KIND = 100  # beats of one kind in one run, beyond which each counts for less
-STEPS, BATCH = 4000, 512
+STEPS, BATCH, HIDDEN = 12_000, 512, 32
 
 Lesson = tuple[Floats, Kinds, Floats]  # measurements, right answers, weights
 
@@ -67,11 +68,12 @@ class Pupil(Default):
 
     def vetting_lesson(self) -> Lesson:
         times_s = np.array([time_s for time_s, _ in self._doubts])
-        weights = np.full(len(times_s), ARREST_WEIGHT if self._record.name == ARREST else 1.0)
+        real = self._nearest(times_s)[1]
+        weights = np.where(~real & (self._record.name == ARREST), ARREST_WEIGHT, 1.0)
         for first_s, last_s in self._record.unsure:
             weights[(times_s > first_s) & (times_s < last_s)] = 0
         rows = np.array([evidence for _, evidence in self._doubts])
-        return rows, self._nearest(times_s)[1].astype(np.int64), weights
+        return rows, real.astype(np.int64), weights
 
     def label_lesson(self) -> Lesson:
         nearest, same = self._nearest(np.array(self._beats_s))
@@ -104,7 +106,7 @@ def fit_perceptron(
         for parts in zip(*(lesson for lesson in lessons if len(lesson[1])), strict=True)
     )
     picks = torch.multinomial(weights, STEPS * BATCH, replacement=True).view(STEPS, BATCH)
-    hidden, output = torch.nn.Linear(rows.shape[1], 24), torch.nn.Linear(24, outputs)
+    hidden, output = torch.nn.Linear(rows.shape[1], HIDDEN), torch.nn.Linear(HIDDEN, outputs)
     optimiser = torch.optim.AdamW([*hidden.parameters(), *output.parameters()], weight_decay=0.05)
     for step, pick in enumerate(picks):
         optimiser.param_groups[0]["lr"] = 0.01 * (1 - step / STEPS)
@@ -119,10 +121,9 @@ def fit_perceptron(
 
 
 def _sources(sets: dict[str, list[Record]], count: int, rng: Generator) -> list[Record]:
-    shares = {"mitdb": 1, "icu": 0.2, "tele": 0.6, "alarms": 0.3, "vfdb": 0.05}
     drawn = [
         sets[name][pick]
-        for name, share in shares.items()
+        for name, share in SHARES.items()
         for pick in rng.integers(len(sets[name]), size=round(share * count))
     ]
     return drawn + [synthetic_record(rng) for _ in range(count)]
@@ -138,11 +139,12 @@ def fit(data: Path, folder: Path) -> None:
     sets["vfdb"] = teaching.ventricular_records(weights, data)
     noises = corpus.noise_records(data)
     noises["em"] = noises["em"][:, -corpus.KEPT_BACK_NOISE_S * RATE_HZ :]
+    recorded = artefacts.recorded(sets["tele"])
 
     vetting, doubts, beats = None, [], []
     for count in ROUNDS:
         for record in _sources(sets, count, rng):
-            pupil = Pupil(weights, vetting, scene(record, noises, rng))
+            pupil = Pupil(weights, vetting, scene(record, noises, recorded, rng))
             doubts.append(pupil.vetting_lesson())
             beats.append(pupil.label_lesson())
         vetting = fit_perceptron(doubts, 1)

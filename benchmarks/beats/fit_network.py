@@ -9,16 +9,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.beats import corpus, teaching
+from benchmarks.beats import artefacts, corpus, teaching
 from benchmarks.beats.examples import Examples
 from benchmarks.beats.synthetic import paced_copy, synthetic_record
-from benchmarks.beats.training import Model, train, train_together
+from benchmarks.beats.training import Model, train
 from pipelines.ecg.network import Weights
 
 SEED = 0
-FIRST_STEPS = 2500
-PROCESSES = 4
-SHARES = {"mitdb": 0.36, "icu": 0.14, "tele": 0.12, "ludb": 0.08}
+FIRST_STEPS = 6000
+SHARES = {"mitdb": 0.36, "icu": 0.14, "tele": 0.14, "ludb": 0.08}
 
 
 def fit(data: Path, out: Path, steps: int) -> None:
@@ -30,21 +29,21 @@ def fit(data: Path, out: Path, steps: int) -> None:
     noises = corpus.noise_records(data)
     noises["em"] = noises["em"][:, : -corpus.KEPT_BACK_NOISE_S * corpus.RATE_HZ]
     groups = [(share, sets[name]) for name, share in SHARES.items()]
-    groups.append((0.17, [synthetic_record(rng) for _ in range(2000)]))
+    groups.append((0.17, [synthetic_record(rng) for _ in range(5000)]))
     groups.append((0.03, [paced_copy(record, rng) for record in 5 * sets["mitdb"] + sets["ludb"]]))
+    examples = Examples(groups, noises, artefacts.recorded(sets["tele"]), rng)
     model = Model()
 
     def report(line: str) -> None:
         print(line, flush=True)
         np.savez_compressed(out, **model.arrays())
 
-    train(model, Examples(groups, noises, rng), FIRST_STEPS, 0.012, report)
+    train(model, examples, FIRST_STEPS, 0.01, report)
     teacher = Weights(model.arrays())
     groups.append((0.11, teaching.monitor_records(teacher, data)))
     groups.append((0.025, teaching.ventricular_records(teacher, data)))
     report(f"records in each group: {[len(records) for _, records in groups]}")
-    sources = [Examples(groups, noises, own) for own in rng.spawn(PROCESSES)]
-    train_together(model, sources, steps, 0.011, report)
+    train(model, examples, steps, 0.005, report)
     report("done")
 
 
@@ -52,6 +51,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recordings", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--steps", type=int, default=7000)
+    parser.add_argument("--steps", type=int, default=90_000)
     arguments = parser.parse_args()
     fit(arguments.recordings, arguments.out, arguments.steps)

@@ -40,13 +40,22 @@ def _complex(rng: Generator, wide: bool, rr_s: float, ectopic: bool = False) -> 
     return shape
 
 
-def _pacing_spike(rng: Generator, at_s: float) -> Floats:
+def _pacing_spike(rng: Generator, at_s: float, height: float) -> Floats:
     """As a monitor's filters leave it: widened, perhaps with a second phase and a slow tail."""
     sigma = log_uniform(rng, 0.002, 0.009)
     spike = _bump(at_s, sigma) - rng.random() ** 2 * _bump(at_s + rng.uniform(2, 4) * sigma, sigma)
     tail = np.exp(-np.abs(_T - at_s) / rng.uniform(0.02, 0.1)) * (at_s < _T)
-    shape: Floats = (spike - rng.uniform(-0.1, 0.3) * tail) * log_uniform(rng, 0.3, 6)
+    shape: Floats = (spike - rng.uniform(-0.1, 0.3) * tail) * height
     return shape if rng.random() < 0.5 else -shape
+
+
+def _paced_onset(rng: Generator, shape: Floats) -> Floats:
+    """The complex moved to follow a spike that is part of its upstroke. MIT-BIH marks that."""
+    joined = np.roll(shape, round(rng.uniform(0.03, 0.085) * RATE_HZ))
+    sigma = rng.uniform(0.004, 0.01)
+    shoulder = rng.uniform(0.1, 0.6) * _bump(3 * sigma, 3 * sigma)
+    onset = (_bump(0, sigma) + shoulder) * log_uniform(rng, 0.5, 2.5) * rng.choice([-1, 1])
+    return np.asarray(joined + onset)
 
 
 def paced_copy(record: Record, rng: Generator) -> Record:
@@ -58,7 +67,7 @@ def paced_copy(record: Record, rng: Generator) -> Record:
     spikes = np.zeros((len(leads), leads.shape[1] + _REACH))
     lead_s = rng.uniform(0.16, 0.32)
     for lead, height in zip(spikes, record.heights, strict=False):
-        spike = 0.7 * height * _pacing_spike(rng, -lead_s)
+        spike = 0.7 * height * _pacing_spike(rng, -lead_s, log_uniform(rng, 0.3, 6))
         rested = np.diff(beats_s, prepend=-np.inf) > 0.35 + lead_s
         for time_s in beats_s[inside & rested & (record.kinds <= NORMAL)]:
             _add(lead, spike * rng.uniform(0.85, 1.15), time_s)
@@ -120,15 +129,18 @@ def synthetic_record(rng: Generator) -> Record:
         beats = [beat for beat in beats if rng.random() < 0.75]
     pr_s = rng.uniform(0.13, 0.24) * min(1, np.sqrt(rr_s / 0.7))
     foci = rng.integers(0, rng.integers(1, 4), len(beats))
-    spikes_s = [-rng.uniform(0.04, 0.11), -rng.uniform(0.2, 0.33)][: rng.integers(1, 3)]
+    spikes_s = [-rng.uniform(0.06, 0.12), -rng.uniform(0.2, 0.33)][: rng.integers(1, 3)]
+    joined = paced and rng.random() < 0.35
     wavelet_hz = rng.uniform(4, 7.5)
 
     times_s = np.arange(-_REACH, DURATION_S * RATE_HZ) / RATE_HZ
     leads = np.zeros((LEADS, len(times_s)))
     for lead in leads:
         usual = _complex(rng, wide, rr_s, ectopic=rr_s < 0.42)
-        for spike_s in spikes_s if paced else []:
-            usual += _pacing_spike(rng, spike_s)
+        if joined:
+            usual = _paced_onset(rng, usual)
+        for spike_s in spikes_s[joined:] if paced else []:
+            usual += _pacing_spike(rng, spike_s, log_uniform(rng, 0.3, 6))
         ectopic = [
             _complex(rng, True, 0.6, True) * rng.choice([-1, 1]) * log_uniform(rng, 0.5, 2.8)
             for _ in range(3)

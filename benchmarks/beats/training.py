@@ -1,6 +1,5 @@
 """The network of pipelines/ecg/network.py in PyTorch, and the loop that fits it."""
 
-import multiprocessing
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from pipelines.ecg.network import ENCODER, ENCODER_DELAY, TRUNK, TRUNK_DELAY, WE
 Tensor = Any  # PyTorch is installed only for fitting
 
 SINGLES, PAIRS = 10, 4  # examples in a step, with one lead and with two
-POOL_EVERY = 20  # steps
+REPORT_EVERY = 2000  # steps
 
 
 class Model:
@@ -123,14 +122,8 @@ def _orthogonal(matrix: Tensor) -> Tensor:
 
 
 def train(
-    model: Model,
-    examples: Examples,
-    steps: int,
-    rate: float,
-    report: Callable[[str], None],
-    pool: Callable[[], None] = lambda: None,
+    model: Model, examples: Examples, steps: int, rate: float, report: Callable[[str], None]
 ) -> None:
-    """`pool` is called every few steps, to average the weights with those of other processes."""
     matrices = [layer.weight for layer in model.layers if layer.kernel_size != (1, 1)]
     heads = [layer.weight for layer in model.layers if layer.kernel_size == (1, 1)]
     adam = torch.optim.Adam(heads + [layer.bias for layer in model.layers], fused=False)
@@ -147,43 +140,10 @@ def train(
             for matrix, momentum in zip(matrices, momenta, strict=True):
                 momentum.lerp_(matrix.grad, 0.07)
                 update = _orthogonal(matrix.grad.lerp(momentum, 0.93).flatten(1))
-                matrix.mul_(1 - 0.02 * now).sub_(update.view(matrix.shape), alpha=now)
+                matrix.mul_(1 - 0.03 * now).sub_(update.view(matrix.shape), alpha=now)
                 matrix.grad = None
-        if step % POOL_EVERY == 0:
-            pool()
         recent += losses.detach()
-        if step % 500 == 0:
-            report(f"step {step}, {time.process_time():.0f} s: losses {recent.numpy() / 500}")
+        if step % REPORT_EVERY == 0:
+            mean = recent.numpy() / REPORT_EVERY
+            report(f"step {step}, {time.process_time():.0f} s: losses {mean}")
             recent.zero_()
-
-
-def train_together(
-    model: Model, sources: list[Examples], steps: int, rate: float, report: Callable[[str], None]
-) -> None:
-    """As `train`, in one process for each source of examples."""
-    forks = multiprocessing.get_context("fork")
-    values = [value.data for layer in model.layers for value in layer.parameters()]
-    shared = [torch.stack([value] * len(sources)).share_memory_() for value in values]
-    barrier = forks.Barrier(len(sources))
-
-    def work(rank: int) -> None:
-        def pool() -> None:
-            for value, everyone in zip(values, shared, strict=True):
-                everyone[rank] = value
-            barrier.wait()
-            for value, everyone in zip(values, shared, strict=True):
-                value.copy_(everyone.mean(dim=0))
-            barrier.wait()
-
-        try:
-            train(model, sources[rank], steps, rate, report if rank == 0 else lambda _: None, pool)
-        except BaseException:
-            barrier.abort()  # or the others would wait for ever
-            raise
-
-    others = [forks.Process(target=work, args=(rank,)) for rank in range(1, len(sources))]
-    for process in others:
-        process.start()
-    work(0)
-    for process in others:
-        process.join()

@@ -25,6 +25,8 @@ HUM_FILTER_DELAY = 8  # samples
 BASELINE_SAMPLES = 9  # the time constant of the baseline that is taken away
 
 RECENT_FRAMES = 2 * FRAME_RATE_HZ
+LATEST_FRAMES = 14
+MOST_OVER_LATEST = 3  # so that the recent size forgets an artefact in half a second
 PEAK_FRAMES = 32  # long enough to hold a beat at all but the slowest rates
 USUAL_FRAMES = 30 * FRAME_RATE_HZ
 
@@ -145,6 +147,7 @@ class Leveller:
 
     def __init__(self, leads: int) -> None:
         self._recent = _MovingMean(leads, RECENT_FRAMES)
+        self._latest = _MovingMean(leads, LATEST_FRAMES)
         self._usual = _MovingMean(leads, USUAL_FRAMES)
         self._peaks = np.zeros((leads, PEAK_FRAMES - 1))
 
@@ -159,7 +162,8 @@ class Leveller:
             peaks = np.maximum(peaks[:, shift:], peaks[:, :-shift])
         # The root keeps an artefact from ruling the mean; the floors, a flickering last bit.
         usual = self._usual.feed(np.rint(16 * np.sqrt(peaks))) ** 2 / 256 + 4 * SUBCOUNTS
-        recent = self._recent.feed(size) + SUBCOUNTS
+        latest = MOST_OVER_LATEST * self._latest.feed(size)
+        recent = np.minimum(self._recent.feed(size), latest) + SUBCOUNTS
         inputs = np.empty((*band.shape, 2), np.float32)
         inputs[..., 0] = band / recent.repeat(FRAME, axis=1)
         inputs[..., 1] = band / (usual / 3).repeat(FRAME, axis=1)

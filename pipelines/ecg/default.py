@@ -22,7 +22,7 @@ from pipelines.stage import StageSettings
 
 LOWEST_CHANCE = 0.06  # of the network, for a beat to be considered at all
 BEYOND_DOUBT = 0.9  # likewise, for it to need no vetting in a rhythm that is going on
-THRESHOLD = 0.5  # after vetting
+THRESHOLD = 0.45  # after vetting
 THRESHOLD_ALONE = 0.8  # minutes of plain noise will throw up one fair likeness of a beat
 ODD_REACH = 2.0  # samples by which a template may move a beat of unusual shape
 REFRACTORY_S = 0.19
@@ -83,6 +83,7 @@ class Default(Detector):
             sighting, noise = self._sight(frame, centre)
             if chance < BEYOND_DOUBT or self._pace.in_doubt(time_s):
                 evidence = [math.log(chance / (1.02 - chance)) / 2, noise]
+                evidence.append(self._stature(sighting, frame))
                 evidence += self._templates.resemblance(sighting) + self._pace.support(time_s)
                 chance = self.vet(hill, evidence)
             alone = chance < THRESHOLD_ALONE and self._pace.alone(time_s)
@@ -107,6 +108,11 @@ class Default(Detector):
             Detection(position, listener.last_needed(frame + REACH + DELAY), label, chance * sure)
             for (position, frame, chance), (label, sure) in zip(beats, labels, strict=True)
         ]
+
+    def _stature(self, sighting: Sighting, frame: int) -> float:
+        """Against the peaks of late. Beats after an artefact are small; noise alone is not."""
+        peaks = np.abs(sighting.wave).max(axis=1) / self._listener.usual.at(frame + 2)
+        return math.log(peaks.max() + 0.02) / 2
 
     def _sight(self, frame: int, centre: int) -> tuple[Sighting, float]:
         """The signal round a hill, and the network's view of the noise in its best lead."""

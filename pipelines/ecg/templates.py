@@ -87,10 +87,12 @@ class Templates:
         self._waves = np.zeros((SHAPES, leads, WIDTH))
         self._shapes = [Shape() for _ in range(SHAPES)]
         self._usual = self._beats = 0
+        self._misfit = self._shortfall = 0.3  # of recent beats: in shape and size, to the usual one
 
     def resemblance(self, sighting: Sighting) -> list[float]:
         """Correlation with, and size against, the usual shape and the likest other known one.
 
+        Then how closely recent beats have kept to the usual one, which says what to expect.
         Slopes are compared, since a moving electrode disturbs them least.
         """
         wave, weights = sighting
@@ -109,7 +111,8 @@ class Templates:
         usual = pairs.pop(self._usual)
         loudness = math.log(own / energies[self._usual]) / 4 if usual[0] else 0.0
         known = min(1.0, self._shapes[self._usual].weight / 10)
-        return [*usual, *max(pairs), max(-2.0, min(2.0, loudness)), known]
+        of_late = [math.log(value + 0.02) / 2 + 1 for value in (self._misfit, self._shortfall)]
+        return [*usual, *max(pairs), max(-2.0, min(2.0, loudness)), known, *of_late]
 
     def match(self, sighting: Sighting, ventricular: float, earliness: float) -> Match:
         """Compare a beat with the templates, and add it to one."""
@@ -135,6 +138,9 @@ class Templates:
             offset, fit, usual_size = 0.0, 1.0, size
         elif fit < SURELY_USUAL:
             own, offset = self._search(sighting, size, fit)
+        shortfall = min(1.0, abs(1 - fit * size / usual_size))
+        self._misfit += (1 - fit - self._misfit) / SETTLED_BEATS
+        self._shortfall += (shortfall - self._shortfall) / SETTLED_BEATS
         shape = self._count(own, offset, ventricular, earliness)
         if shape.beats < SETTLED_BEATS or shape.beats % 4 == 0:
             self._learn(own, sighting, offset)
