@@ -23,6 +23,7 @@ from pipelines.stage import Context
 
 PLAN = Plan(("beats", "quality", "rhythm", "atrial_fibrillation"))
 VENTRICULAR = ("ventricular_tachycardia", "ventricular_fibrillation")
+RUN = "ventricular_run"
 ALARM_FROM_S = 54  # a record of the alarms set ends 16 s later, at the monitor's alarm
 WINDOW_S = 300  # of the transmit policy
 SLACK_S = 2.0  # between the edges of a label and of an episode
@@ -97,7 +98,7 @@ def fibrillation(folder: Path, names: Records, find: Finder = find_episodes) -> 
 def _justified(episode: Episode, labels: Labels) -> bool:
     """By three or more ventricular beats in a row, or by 4 s without a beat outside flutter."""
     flutter = labels.spans(*FIBRILLATION)
-    if episode.name in VENTRICULAR:
+    if episode.name in (*VENTRICULAR, RUN):
         spans = [(run[0], run[-1]) for run in labels.ventricular_runs()] + flutter
         return any(_overlaps(episode, span) for span in spans)
     beats_s = labels.beats_s
@@ -109,12 +110,13 @@ def _justified(episode: Episode, labels: Labels) -> bool:
 
 def everyday(folder: Path, names: Records, find: Finder = find_episodes) -> Figures:
     """False critical alarms, and the labelled episodes for which the raw signal is asked."""
-    days, false = 0.0, Counter[str]()
+    days, false, false_runs = 0.0, Counter[str](), 0
     asked = {"ventricular_runs": Counter[str](), "atrial_fibrillation": Counter[str]()}
     for labels, found in _labelled(folder, names, find):
         days += float(labels.beats_s[-1]) / 86_400
         critical = [e for e in found if e.priority is Priority.CRITICAL and e.alarm]
         false.update(e.name for e in critical if not _justified(e, labels))
+        false_runs += sum(e.name == RUN and not _justified(e, labels) for e in found)
         runs = [(run[0], run[-1]) for run in labels.ventricular_runs()]
         for key, spans in zip(asked, (runs, labels.spans("AFIB")), strict=True):
             for span in spans:
@@ -128,6 +130,7 @@ def everyday(folder: Path, names: Records, find: Finder = find_episodes) -> Figu
         "hours": round(24 * days, 1),
         "false_critical": false,
         "false_critical_per_day": round(false.total() / days, 1) if days else None,
+        "false_runs": false_runs,
         **asked,
     }
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipelines.ecg import network
-from pipelines.ecg.conditioning import FRAME, FRAME_RATE_HZ, WORK_RATE_HZ
+from pipelines.ecg.conditioning import FRAME, FRAME_RATE_HZ, SUBCOUNTS, WORK_RATE_HZ
 from pipelines.ecg.detector import Detection, Detector, LeadView
 from pipelines.ecg.fitted import Fitted, shipped
 from pipelines.ecg.labels import describe_beat, label_of
@@ -24,6 +24,8 @@ LOWEST_CHANCE = 0.06  # of the network, for a beat to be considered at all
 BEYOND_DOUBT = 0.9  # likewise, for it to need no vetting in a rhythm that is going on
 THRESHOLD = 0.45  # after vetting
 THRESHOLD_ALONE = 0.8  # minutes of plain noise will throw up one fair likeness of a beat
+# An open input shows a converter's own noise. In it, a few counts are no evidence of a beat.
+FEWEST_COUNTS, NOISY = 12, 0.6
 ODD_REACH = 2.0  # samples by which a template may move a beat of unusual shape
 REFRACTORY_S = 0.19
 FLUSH_S = (DELAY + REACH + 5) / FRAME_RATE_HZ
@@ -81,6 +83,8 @@ class Default(Detector):
                 continue
             frame, centre = int((hill.position + 0.5) // FRAME), round(hill.position)
             sighting, noise = self._sight(frame, centre)
+            if noise > NOISY and np.abs(sighting.wave).max() < FEWEST_COUNTS * SUBCOUNTS:
+                continue
             if chance < BEYOND_DOUBT or self._pace.in_doubt(time_s):
                 evidence = [math.log(chance / (1.02 - chance)) / 2, noise]
                 evidence.append(self._stature(sighting, frame))

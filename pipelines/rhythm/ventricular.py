@@ -35,6 +35,7 @@ NOISE_ODDS = -1.5  # when no lead is clean
 FIBRILLATION_ODDS = -2.5  # within a ventricular rhythm
 
 SHORTEST_RUN_S = 0.7
+LEAST_IN_A_RUN = 1.5  # ventricular labels; an unknown one counts half
 FIBRILLATION_S = 3.0
 # True alarms of monitors often show one beat fewer, or a slightly lower rate.
 BEAT_MARGIN = 1
@@ -89,13 +90,16 @@ class VentricularWatch:
         for start_s, end_s in self._track.stretches(VENTRICULAR, RUN_ODDS):
             if end_s - start_s > SHORTEST_RUN_S:
                 self._look_until_s = max(self._look_until_s, end_s + FOLLOW_S / 2)
-                if sum(start_s <= beat.time_s <= end_s for beat in self._beats) >= 2:
+                if self._ventricular_beats(start_s - FRAME_S, end_s + FRAME_S) >= LEAST_IN_A_RUN:
                     self.run.hold(start_s, end_s, now_s)
         beats = list(self._beats)
         for end in range(self._count, len(beats) + 1):
             run = beats[end - self._count : end]
             if run[-1].time_s > now_s - WINDOW_S and self._is_tachycardia(run):
                 self.tachycardia.hold(run[0].time_s, run[-1].time_s, now_s)
+
+    def _ventricular_beats(self, start_s: float, end_s: float) -> float:
+        return sum(_WEIGHTS.get(b.label, 0.0) for b in self._beats if start_s <= b.time_s <= end_s)
 
     def _is_tachycardia(self, run: Sequence[Beat]) -> bool:
         start_s, end_s = run[0].time_s, run[-1].time_s

@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose
 from device_drivers.simulation.wearer import SyntheticWearer
 from pipelines.ecg.network import Dense
 from pipelines.findings import BeatLabel
-from tests.support.ecg import beats_of, ecg_mv, half_sine, hum_mv, r_times, stream_of, times_of
+from tests.support.ecg import (
+    MV_PER_COUNT,
+    beats_of,
+    ecg_mv,
+    half_sine,
+    hum_mv,
+    r_times,
+    stream_of,
+    times_of,
+)
 from tests.support.recordings import shared
 
 
@@ -89,6 +98,12 @@ def test_twenty_seconds_without_a_heartbeat_give_no_beat(name, seed):
 def test_no_beat_where_there_never_was_a_heart(name):
     for seed in range(3):
         assert not beats_of(disturbance(name, seed) + hum_mv(20, 360, seed), stream_of(360))
+
+
+def test_a_few_counts_in_the_converters_noise_give_no_rhythm():
+    path = str(shared("data/noise/bw.hea").with_suffix(""))
+    counts = wfdb.rdrecord(path, physical=False).d_signal[:, 0]
+    assert len(beats_of(counts * MV_PER_COUNT, stream_of(360))) < 30  # in half an hour
 
 
 @pytest.mark.parametrize("mains_hz", [50.05, 60])

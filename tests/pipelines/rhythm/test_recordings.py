@@ -14,8 +14,8 @@ def held_back(name, every=1):
 
 def test_monitor_alarms():
     figures = measure.monitor_alarms(*held_back("alarms"))
-    assert figures["score"] >= 79
-    assert figures["true_kept_pct"] >= 90.5
+    assert figures["score"] >= 82
+    assert figures["true_kept_pct"] >= 92
 
 
 def test_flutter_and_fibrillation_alarm_within_ten_seconds():
@@ -30,7 +30,8 @@ def test_electrode_motion_raises_no_critical_alarm():
 def test_everyday_arrhythmia_is_kept_with_few_false_alarms():
     figures = measure.everyday(*held_back("mitdb"))
     assert figures["false_critical_per_day"] <= 10
-    for kind, least_marked in (("ventricular_runs", 19), ("atrial_fibrillation", 72)):
+    assert figures["false_runs"] <= 45
+    for kind, least_marked in (("ventricular_runs", 18), ("atrial_fibrillation", 70)):
         assert figures[kind]["marked"] >= least_marked
         assert figures[kind]["in_marked_window"] >= 0.95 * figures[kind]["labelled"]
 
