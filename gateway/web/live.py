@@ -13,6 +13,7 @@ from typing import Any
 from aiohttp import WSMsgType, web
 from pydantic import ValidationError
 
+from gateway.backoff import sleep_or_wake
 from gateway.hub import FindingsUpdate, Hub, SignalUpdate, Update
 from gateway.store.recorder import Recorder
 from gateway.web.messages import MAX_BODY_BYTES, Refusal
@@ -71,9 +72,7 @@ class Live:
         try:
             with self._hub.subscribed(self._pass_on):
                 while True:
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(_STATUS_EVERY_S - _STATUS_SPACING_S):
-                            await self._status_wanted.wait()
+                    await sleep_or_wake(self._status_wanted, _STATUS_EVERY_S - _STATUS_SPACING_S)
                     self._status_wanted.clear()
                     if self.viewers:
                         message = _encoded("status", page_status(self._hub))
