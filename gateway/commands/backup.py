@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from gateway.commands.options import config_option
+from gateway.commands.options import config_option, names_absent_folder
 from gateway.control.client import storage_directory
 from gateway.errors import InputError
 from gateway.store.backup import back_up
@@ -16,6 +16,6 @@ from gateway.store.backup import back_up
 @click.option("--force", is_flag=True, help="Replace an existing file.")
 def backup(config_path: Path, out: str, force: bool) -> None:
     """Make a consistent copy of the database, also while the daemon runs."""
-    if out.endswith("/") and not Path(out).is_dir():  # as when its disk is not mounted
+    if names_absent_folder(out):
         raise InputError(f"{out}: no such folder")
     click.echo(f"Wrote {back_up(storage_directory(config_path), Path(out), replace=force)}")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from gateway.commands.options import config_option
+from gateway.commands.options import config_option, names_absent_folder
 from gateway.config import load_config
 from gateway.errors import InputError
 from gateway.files import exporters
@@ -50,7 +50,7 @@ def export(
     directory, zone = config.storage.directory, config.timezone
     period = parse_period(start, end, zone=zone)
     out = Path(place)
-    if place.endswith("/") and not out.is_dir():  # `Path` forgets that a folder was meant
+    if names_absent_folder(place):
         raise InputError(f"{out}: there is no such folder")
     if out.name.startswith(FILE_NAME) or out.resolve() == config_path.resolve():
         raise InputError(f"{out}: that name belongs to the gateway's own files; choose another")

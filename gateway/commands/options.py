@@ -14,3 +14,8 @@ config_option = click.option(
     show_default=True,
     help="The configuration file.",
 )
+
+
+def names_absent_folder(out: str) -> bool:
+    """As when its disk is not mounted. It takes text, since `Path` forgets a closing slash."""
+    return out.endswith("/") and not Path(out).is_dir()

@@ -20,17 +20,10 @@ from device_drivers.simulation.sources import RecordedSource, Source, SyntheticS
 from device_drivers.simulation.terminal import Terminal
 from device_drivers.simulation.wearer import PRESETS
 from gateway.errors import InputError
+from gateway.files.options import Between
 from pipelines.signals import Block, Counts, Kind, Stream
 
 _MOST_RECORDED_VALUES = 100_000_000  # 400 MB; a day of two leads at 360 Hz is 62 million
-
-
-class _Number(click.FloatRange):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value!r} is not a number.", param, ctx)
-        return number
 
 
 def _timed(amount: Callable[[str], float]) -> Callable[[str], tuple[float, float]]:
@@ -61,19 +54,19 @@ _FILE = click.Path(path_type=Path)
     "--channels", help="The recording's channels to use: names or positions, with commas."
 )
 @click.option(
-    "--rate", type=_Number(1, 100_000), help="The recording's rate in Hz, if it has none."
+    "--rate", type=Between(1, 100_000), help="The recording's rate in Hz, if it has none."
 )
-@click.option("--heart-rate", type=_Number(0, 300), default=72, help="In bpm; 72 unless given.")
+@click.option("--heart-rate", type=Between(0, 300), default=72, help="In bpm; 72 unless given.")
 @click.option("--preset", type=click.Choice(list(PRESETS)), default="healthy", help="Valve timing.")
-@click.option("--cadence", type=_Number(0, 240), default=0, help="Steps a minute.")
+@click.option("--cadence", type=Between(0, 240), default=0, help="Steps a minute.")
 @click.option("--set", "keys", multiple=True, metavar="KEY=VALUE", help="A driver's key, in TOML.")
 @_fault("--drop", int, "AT:FRAMES", "Lose so many frames at this second. May be repeated.")
-@click.option("--loss", type=_Number(0, 1), default=0, help="The chance that a frame is lost.")
-@click.option("--junk", type=_Number(0, 1), default=0, help="The chance of junk before a frame.")
+@click.option("--loss", type=Between(0, 1), default=0, help="The chance that a frame is lost.")
+@click.option("--junk", type=Between(0, 1), default=0, help="The chance of junk before a frame.")
 @_fault("--stall", float, "AT:SECONDS", "Hold all data back, then send it late. May be repeated.")
 @_fault("--unplug", float, "AT:SECONDS", "Remove the port for a while. May be repeated.")
-@click.option("--seconds", type=_Number(0, min_open=True), help="End after playing so long.")
-@click.option("--speed", type=_Number(0.01, 100), default=1, help="Times real time.")
+@click.option("--seconds", type=Between(0, min_open=True), help="End after playing so long.")
+@click.option("--speed", type=Between(0.01, 100), default=1, help="Times real time.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="For the wearer and the faults.")
 @click.option("--save", type=_FILE, help="Write the counts that were sent to this CSV file.")
 def simulate(driver: str, link: Path, **given: Any) -> None:

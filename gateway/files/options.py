@@ -15,11 +15,11 @@ _DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 
 class Between(click.FloatRange):
-    """click's own range lets `nan` through."""
+    """click's own range lets `nan` through, and `inf` where it has no upper end."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         number = super().convert(value, param, ctx)
-        if math.isnan(number):
+        if not math.isfinite(number):
             self.fail(f"{value!r} is not a number.", param, ctx)
         return number
 
