@@ -4,6 +4,8 @@ import re
 
 from device_drivers.links.settings import LinkSettings
 
+KEPT_FOR_DIAGNOSIS = 2048  # bytes
+
 # Three frames in a row of the formats that are recognisable without their settings.
 _LOOKS = {
     "champ": rb"(?:\xaa.{11}\xbb){3}",

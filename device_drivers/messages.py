@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from device_drivers.diagnosis import explain_silence, explain_unreadable
+from device_drivers.diagnosis import KEPT_FOR_DIAGNOSIS, explain_silence, explain_unreadable
 from device_drivers.driver import LinkError
 from device_drivers.links.byte_link import ByteLink
 from device_drivers.links.settings import LinkSettings
@@ -19,7 +19,6 @@ from pipelines.signals import Counts
 _HEAD = struct.Struct("<2sBH")
 _CRC = struct.Struct("<I")
 ENVELOPE_BYTES = _HEAD.size + _CRC.size
-_KEPT_FOR_DIAGNOSIS = 2048
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +93,7 @@ class Exchange:
             except TimeoutError:
                 return None
             self._inbox = self._parser.feed(data)
-            self._unread = b"" if self._inbox else (self._unread + data)[-_KEPT_FOR_DIAGNOSIS:]
+            self._unread = b"" if self._inbox else (self._unread + data)[-KEPT_FOR_DIAGNOSIS:]
             allowance -= len(data)
             if self._answered and self._parser.buffered >= _HEAD.size and allowance > 0:
                 deadline_s = clock() + wait_s  # a long message takes its time on a slow link

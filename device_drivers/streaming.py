@@ -4,7 +4,7 @@ import asyncio
 from abc import abstractmethod
 from collections.abc import Sequence
 
-from device_drivers.diagnosis import explain_silence, explain_unreadable
+from device_drivers.diagnosis import KEPT_FOR_DIAGNOSIS, explain_silence, explain_unreadable
 from device_drivers.driver import Driver, Event, LinkError, Sink, Surroundings
 from device_drivers.framing.decoder import Decoder, FrameDecoder
 from device_drivers.framing.finder import Flow
@@ -14,7 +14,6 @@ from device_drivers.links.gatherer import Gatherer, briefly, discard
 from device_drivers.links.settings import LinkSettings
 from pipelines.signals import Stream
 
-_KEPT_FOR_DIAGNOSIS = 2048  # bytes
 _STOP_S = 1.0
 _HALT_S = 1.0  # for a device that ignores its stop command
 
@@ -62,7 +61,7 @@ class StreamingDriver(Driver):
                     continue
                 if data and not unread and understood_s is None:
                     deadline_s = min(deadline_s, began_s + self.settings.silence_s)
-                unread = (unread + data)[-_KEPT_FOR_DIAGNOSIS:]
+                unread = (unread + data)[-KEPT_FOR_DIAGNOSIS:]
                 # Judged by when this batch began: a busy gateway is not a silent device.
                 if began_s > deadline_s:
                     raise LinkError(self._explain(unread, understood_s is not None))
