@@ -15,6 +15,7 @@ from pipelines.catalog import stage_class
 from pipelines.pipeline import Pipeline, Plan
 from pipelines.rules.rule import Rule
 from pipelines.rules.stage import RuleSet
+from pipelines.signals import Stream
 from pipelines.stage import Context
 
 _HOMES = {
@@ -97,11 +98,11 @@ def _load_device(
     except ValueError as error:
         problems.error(place, str(error))
         return None
+    running = _running_stages(device.plan, streams)
     for name in device.plan.stages:
         named = name in table.pipeline or name in table.pipeline.get("stages", ())
-        if named and not stage_class(name).applies(streams):
+        if named and name not in running:
             problems.warn((*place, "pipeline", name), "has no effect: this device lacks its input")
-    running = {name for name in device.plan.stages if stage_class(name).applies(streams)}
     if (idle := running & _BEAT_USERS) and not running & _BEAT_FINDERS:
         finder = next(name for name in _BEAT_FINDERS if stage_class(name).applies(streams))
         problems.warn(
@@ -109,6 +110,10 @@ def _load_device(
         )
     _check_reachable(table.rule, (*place, "rule"), [device], problems)
     return device
+
+
+def _running_stages(plan: Plan, streams: Sequence[Stream]) -> set[str]:
+    return {name for name in plan.stages if stage_class(name).applies(streams)}
 
 
 def _check_distinct(devices: Sequence[DeviceConfig], problems: Problems) -> None:
@@ -154,12 +159,9 @@ def _check_references(
 def _check_reachable(
     rules: Sequence[Rule], place: Place, devices: Sequence[DeviceConfig], problems: Problems
 ) -> None:
-    offers = []
-    for device in devices if rules else ():
-        streams = device.make_driver().streams()
-        offers.append(
-            attributes_of(s for s in device.plan.stages if stage_class(s).applies(streams))
-        )
+    if not rules:
+        return
+    offers = [attributes_of(_running_stages(d.plan, d.make_driver().streams())) for d in devices]
     for number, rule in enumerate(rules):
         if not any(rule.when.keys() <= offer.keys() for offer in offers):
             needs = " and ".join(rule.when)

@@ -15,8 +15,6 @@ from pipelines.rules.rule import Rule
 from pipelines.rules.stage import RuleSet
 from pipelines.stage import Attribute, StageSettings
 
-_RUNNING_ORDER = list(DEFAULT_STAGES)
-
 
 def attributes_of(stages: Iterable[str] = DEFAULT_STAGES) -> dict[str, Attribute]:
     return {name: a for stage in stages for name, a in stage_class(stage).attributes.items()}
@@ -106,7 +104,7 @@ class Planner:
                 self._problems.error(place, f'unknown stage "{name}"; {suggestion(name, STAGES)}')
         # Each stage needs what earlier ones found, so only filters keep the order of the list.
         filters = [name for name in dict.fromkeys(listed) if name in FILTERS]
-        return (*filters, *(name for name in _RUNNING_ORDER if name in listed))
+        return (*filters, *(name for name in DEFAULT_STAGES if name in listed))
 
     def _rule_set(self, rules: Sequence[Rule], place: Place) -> RuleSet:
         if faults := rule_faults(rules):
