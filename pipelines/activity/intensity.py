@@ -6,7 +6,8 @@ from typing import ClassVar
 
 from pipelines.activity.findings import IntensityMinute
 from pipelines.findings import Finding, Readings
-from pipelines.signals import Kind, Stream, primary_stream, stream_with
+from pipelines.hrv.timeline import has_beats
+from pipelines.signals import Stream, primary_stream
 from pipelines.stage import Attribute, Batch, Context, Stage, StageSettings
 
 ZONES = 6
@@ -35,7 +36,7 @@ class Intensity(Stage):
 
     @classmethod
     def applies(cls, streams: Sequence[Stream]) -> bool:
-        return any(stream_with(streams, kind) for kind in (Kind.ECG, Kind.RR))
+        return has_beats(streams)
 
     def feed(self, batch: Batch) -> Sequence[Finding]:
         if self._maximal_bpm is None:

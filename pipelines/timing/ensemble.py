@@ -50,8 +50,6 @@ class Ensemble:
         self._templates: Templates | None = None
         self._usual_rms = math.inf
         self.rr_ms = 1000.0
-        self.average: Floats | None = None
-        self.points: Points | None = None
 
     @property
     def ready(self) -> bool:
@@ -97,9 +95,9 @@ class Ensemble:
         misfit = np.abs(qrs - qrs.mean(axis=0)).sum(axis=1)
         beats = beats[misfit <= 3 * median(misfit.tolist())]
         alignment.line_up(beats, self._sites.aortic, self.rr_ms)
-        self.average = average = beats.mean(axis=0)
+        average = beats.mean(axis=0)
         followed, self._templates = self._templates is not None, None
-        self.points = points = locate(average, self._sites, self.rr_ms, self._usual, followed)
+        points = locate(average, self._sites, self.rr_ms, self._usual, followed)
         if points is None:
             return
         aortic = self._sites.aortic
