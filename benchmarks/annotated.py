@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,13 @@ class Annotated:
     reference: Reference
 
 
+def records(folder: Path, split: str) -> dict[str, dict[str, Any]]:
+    truth = json.loads((folder / "truth.json").read_text())
+    return {name: facts for name, facts in truth.items() if split in ("all", facts["split"])}
+
+
 def annotated(folder: Path, split: str = "test") -> Iterator[Annotated]:
-    for name, facts in json.loads((folder / "truth.json").read_text()).items():
-        if facts["split"] != split:
-            continue
+    for name, facts in records(folder, split).items():
         recording = open_recording(folder / f"{name}.hea", ReadOptions(channels="0"))
         labels = folder / f"{name}.atr"
         reference = Reference(np.empty(0), np.empty(0, np.str_))  # all artefact

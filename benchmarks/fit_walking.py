@@ -4,7 +4,6 @@ Bounces inside the labelled walks of the `fit` records are walking, and those at
 Frail walks are scarce, so slowed and flattened copies of the others are added.
 """
 
-import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +14,7 @@ import wfdb
 from scipy import signal
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks.annotated import records
 from pipelines.activity.bounces import Bounce, find_bounces
 from pipelines.activity.seconds import Second, Seconds
 from pipelines.activity.surroundings import REACH_S, Surroundings
@@ -66,8 +66,7 @@ def examples(path: Path, facts: dict[str, Any]) -> Iterator[tuple[list[float], b
 
 
 def main(folder: Path) -> None:
-    truth = json.loads((folder / "truth.json").read_text())
-    fit = {name: facts for name, facts in truth.items() if facts["split"] == "fit"}
+    fit = records(folder, "fit")
     rows = [row for name, facts in fit.items() for row in examples(folder / name, facts)]
     features, walking, weights = zip(*rows, strict=True)
     model = LogisticRegression(C=0.3, max_iter=1000).fit(features, walking, weights)

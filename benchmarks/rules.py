@@ -15,16 +15,17 @@ from pathlib import Path
 
 import wfdb
 
+from benchmarks.annotated import records
 from gateway.config import default_plan
 from gateway.files.analysis import Analysis
 from gateway.files.recording import ReadOptions, open_recording
+from gateway.scoring.annotations import BEAT_SYMBOLS
 from pipelines.rules.automaton import Automaton
 from pipelines.rules.findings import RawSpan, Transmission
 from pipelines.rules.rule import Range
 from pipelines.wearer import Wearer
 
 ATTRIBUTES = ("heart_rate_bpm", "sdnn_ms", "rmssd_ms")
-BEAT_SYMBOLS = "NLRBAaJSVrFejnE/fQ?"
 Values = Mapping[str, float]
 
 
@@ -74,9 +75,8 @@ def labelled_episodes(record: Path) -> Iterator[tuple[str, float, float]]:
 
 def transmission(folder: Path) -> dict[str, object]:
     """An episode counts as sent if at least half of it was."""
-    truth = json.loads((folder / "truth.json").read_text())
     totals, labelled, sent = Counter[str](), Counter[str](), Counter[str]()
-    for name in (name for name, facts in truth.items() if facts["split"] == "test"):
+    for name in records(folder, "test"):
         recording = open_recording(folder / f"{name}.hea", ReadOptions())
         found = [f for part in Analysis(recording, default_plan(), Wearer()) for f in part.findings]
         for window in (f for f in found if isinstance(f, Transmission)):

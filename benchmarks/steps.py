@@ -1,6 +1,5 @@
 """Step and distance errors, and CPU time: `python -m benchmarks.steps STEPS_FOLDER [SPLIT]`."""
 
-import json
 import math
 import sys
 import time
@@ -14,6 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy import signal
 
+from benchmarks.annotated import records
 from gateway.files.recording import Recording, open_recording
 from pipelines.activity.findings import Step
 from pipelines.activity.stage import ActivitySettings
@@ -49,9 +49,7 @@ def score(folder: Path, counter: Counter = by_stage, split: str = "test") -> dic
     errors: defaultdict[str, list[float]] = defaultdict(list)
     hours: defaultdict[str, float] = defaultdict(float)
     desk_steps, cpu_s = 0, 0.0
-    for name, facts in json.loads((folder / "truth.json").read_text()).items():
-        if facts["split"] != split:
-            continue
+    for name, facts in records(folder, split).items():
         recording, group = open_recording(folder / f"{name}.hea"), facts["group"]
         started_s = time.process_time()
         steps = counter(recording, Wearer(height_cm=facts.get("height_cm")))

@@ -3,7 +3,6 @@
 python -m benchmarks.timing SCG_FOLDER [PLOT.png]
 """
 
-import json
 import sys
 import time
 from collections.abc import Iterable
@@ -13,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from benchmarks import annotated
 from device_drivers.simulation.wearer import SyntheticWearer
 from gateway.files.recording import open_recording
 from pipelines.findings import Beat, BeatLabel, Finding
@@ -62,11 +62,10 @@ def analyse(name: str, stream: Stream, pieces: Iterable[Block | Gap], method: Me
 
 def real(folder: Path, split: str = "test") -> list[Timed]:
     records = []
-    for name, facts in json.loads((folder / "truth.json").read_text()).items():
-        if facts["split"] == split:
-            recording = open_recording(folder / f"{name}.hea")
-            pieces = (piece for chunk in recording.read(60) for piece in chunk)
-            records.append(analyse(name, recording.streams[0], pieces, "tracked"))
+    for name in annotated.records(folder, split):
+        recording = open_recording(folder / f"{name}.hea")
+        pieces = (piece for chunk in recording.read(60) for piece in chunk)
+        records.append(analyse(name, recording.streams[0], pieces, "tracked"))
     return records
 
 

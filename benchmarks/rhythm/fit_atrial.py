@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from scipy.signal import lfilter
 
+from benchmarks.annotated import records
 from benchmarks.rhythm import torch_network
-from benchmarks.rhythm.labels import read_labels, records, within
+from benchmarks.rhythm.labels import read_labels, within
 from pipelines.rhythm.irregularity import LAYERS, WINDOW, features
 from pipelines.signals import Floats
 

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from benchmarks.rhythm import made_up, torch_network
+from benchmarks.rhythm.labels import ALARM_FROM_S
 from benchmarks.rhythm.made_up import LENGTH, TIMES_S
-from benchmarks.rhythm.strips import ALARM_FROM_S, RATE_HZ, Strip, read_strips
+from benchmarks.rhythm.strips import RATE_HZ, Strip, read_strips
 from pipelines.rhythm import waveform
 from pipelines.signals import Floats
 

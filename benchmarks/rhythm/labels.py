@@ -1,24 +1,18 @@
 """Reads the reference labels of the public recordings."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import wfdb
 from numpy.typing import NDArray
 
+from gateway.scoring.annotations import BEAT_SYMBOLS
 from pipelines.signals import Floats
 
 Span = tuple[float, float]
-BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
+ALARM_FROM_S = 54  # a record of the alarms set ends 16 s later, at the monitor's alarm
 FIBRILLATION = ("VF", "VFIB", "VFL")
-
-
-def records(folder: Path, split: str) -> dict[str, dict[str, Any]]:
-    truth = json.loads((folder / "truth.json").read_text())
-    return {name: facts for name, facts in truth.items() if split in ("all", facts["split"])}
 
 
 def within(times_s: Floats, spans: list[Span]) -> NDArray[np.bool_]:

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.rhythm.labels import FIBRILLATION, Labels, Span, read_labels, records, within
+from benchmarks.annotated import records
+from benchmarks.rhythm.labels import ALARM_FROM_S, FIBRILLATION, Labels, Span, read_labels, within
 from gateway.files.analysis import Analysis
 from gateway.files.recording import ReadOptions, open_recording
 from pipelines.findings import Episode, Finding, Priority
 from pipelines.pipeline import Pipeline, Plan
+from pipelines.rules.transmit import WINDOW_S
 from pipelines.signals import Block, Channel, Kind, Stream
 from pipelines.stage import Context
 
 PLAN = Plan(("beats", "quality", "rhythm", "atrial_fibrillation"))
 VENTRICULAR = ("ventricular_tachycardia", "ventricular_fibrillation")
 RUN = "ventricular_run"
-ALARM_FROM_S = 54  # a record of the alarms set ends 16 s later, at the monitor's alarm
-WINDOW_S = 300  # of the transmit policy
 SLACK_S = 2.0  # between the edges of a label and of an episode
 
 Finder = Callable[[Path], list[Episode]]

@@ -9,12 +9,12 @@ import numpy as np
 import wfdb
 from scipy.signal import butter, find_peaks, periodogram, resample_poly, sosfiltfilt
 
-from benchmarks.rhythm.labels import FIBRILLATION, Span, read_labels, records, within
+from benchmarks.annotated import records
+from benchmarks.rhythm.labels import ALARM_FROM_S, FIBRILLATION, Span, read_labels, within
 from pipelines.rhythm.network import Singles
 from pipelines.signals import Floats
 
 RATE_HZ = 125
-ALARM_FROM_S = 54  # an alarm's label speaks of the last 16 s
 RUN, QUIVER, EITHER = (1.0, 0.0), (1.0, 1.0), (1.0, np.nan)
 PLAIN, UNKNOWN = (0.0, 0.0), (np.nan, np.nan)
 

@@ -2,8 +2,8 @@
 
 from itertools import islice
 
+from benchmarks.annotated import records
 from benchmarks.rhythm import measure
-from benchmarks.rhythm.labels import records
 from tests.support.recordings import shared
 
 
