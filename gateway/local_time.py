@@ -6,6 +6,10 @@ from pathlib import Path
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 
+def named_or_system_timezone(name: str | None) -> tzinfo:
+    return ZoneInfo(name) if name else system_timezone()
+
+
 def system_timezone() -> tzinfo:
     try:
         if name := os.environ.get("TZ", "").lstrip(":"):

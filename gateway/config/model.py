@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, ConfigDict, Field, field_validator
 
@@ -17,7 +17,7 @@ from device_drivers.driver import Driver, DriverSettings
 from gateway.alarms.settings import AlarmSettings, Receiver
 from gateway.config.problems import suggestion
 from gateway.goals.settings import GoalSettings
-from gateway.local_time import system_timezone
+from gateway.local_time import named_or_system_timezone
 from gateway.tables import Table
 from gateway.uplink.settings import UplinkSettings
 from gateway.web.settings import WebSettings
@@ -29,8 +29,11 @@ from pipelines.wearer import Wearer
 MAX_DEVICES = 256
 
 
+ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
+
+
 def _plain(word: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]{0,63}", word):
+    if not ID_PATTERN.fullmatch(word):
         raise ValueError(
             'names files and topics, so it takes up to 64 letters, digits, "_", "." and "-"; '
             'free text goes in "name"'
@@ -161,4 +164,4 @@ class Config:
 
     @property
     def timezone(self) -> tzinfo:
-        return ZoneInfo(self.gateway.timezone) if self.gateway.timezone else system_timezone()
+        return named_or_system_timezone(self.gateway.timezone)

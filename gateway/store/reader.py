@@ -200,6 +200,11 @@ class Reader:
         events = self._events(where, (newest,), in_utc=False)
         return [(event, offsets_s[event.boot]) for event in reversed(events)]
 
+    def ended_unannounced(self) -> list[Event]:
+        """Alarms that a kill left open, and that the store has ended since. In boot time."""
+        where = "e.id IN (SELECT event FROM outbox_open_alarms) AND e.end_s IS NOT NULL"
+        return self._events(where, (), in_utc=False)
+
     def memory(self, owner: str) -> dict[str, Any]:
         rows = self.db.execute("SELECT key, value FROM memory WHERE owner = ?", (owner,))
         return {key: json.loads(value) for key, value in rows}

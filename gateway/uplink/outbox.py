@@ -2,7 +2,6 @@
 
 import asyncio
 import sqlite3
-from dataclasses import fields
 from datetime import datetime, timedelta
 
 import structlog
@@ -83,7 +82,7 @@ class Filler:
     async def catch_up(self) -> None:
         """Queue what only the store knows of."""
         if not self._leftovers_ended:
-            for event in await self._hub.read(_ended_unannounced):
+            for event in await self._hub.read(Reader.ended_unannounced):
                 self._queue_alarm(event)
             self._leftovers_ended = True
         if (now_s := self._hub.clock.boot_s()) >= self._activity_due_s:
@@ -134,14 +133,3 @@ class Filler:
             rank = Rank.AWAITED_RAW
         for part in origin.raw(decision.start_s, decision.end_s, decision.reason, rank):
             self._outbox.put(part)
-
-
-def _ended_unannounced(reader: Reader) -> list[Event]:
-    """Alarms that a kill left open, and that the store has ended since. In boot time."""
-    names = [field.name for field in fields(Event)]
-    rows = reader.db.execute(
-        f"SELECT {', '.join(names)} FROM events"
-        " WHERE id IN (SELECT event FROM outbox_open_alarms) AND end_s IS NOT NULL"
-    )
-    found = (dict(zip(names, row, strict=True)) for row in rows)
-    return [Event(**row | {"acknowledged": bool(row["acknowledged"])}) for row in found]

@@ -8,10 +8,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from gateway.config.model import ID_PATTERN
 from gateway.uplink.messages import FROM_GATEWAY, Availability, Raw, Status, fault_of
 from gateway.uplink.topics import MAX_MESSAGE_BYTES
 
-_GATEWAY_ID = re.compile(r"\w[\w.-]{0,63}")
 _LEADING_ID = re.compile(rb'"id" *: *"([A-Za-z0-9_-]{1,64})"')
 _KEPT_OF_OVERSIZED = 65_536
 
@@ -99,7 +99,7 @@ def row_of(topic: str, payload: bytes) -> Row | None:
     _, gateway, kind = topic.split("/")
     if len(payload) > MAX_MESSAGE_BYTES:
         return set_aside(topic, payload, f"larger than {MAX_MESSAGE_BYTES:,} bytes")
-    if not _GATEWAY_ID.fullmatch(gateway):
+    if not ID_PATTERN.fullmatch(gateway):
         return set_aside(topic, payload, "no gateway can have this id")
     if kind == "availability" and not payload:  # somebody cleared the retained one
         return None
@@ -121,6 +121,6 @@ def set_aside(topic: str, payload: bytes, fault: str) -> Row:
     """Confirmed if its id can be made out, or its gateway would repeat it for ever."""
     digest = hashlib.sha256(topic.encode() + b"\0" + payload).hexdigest()
     kept = payload if len(payload) <= MAX_MESSAGE_BYTES else payload[:_KEPT_OF_OVERSIZED]
-    found = _GATEWAY_ID.fullmatch(topic.split("/")[1]) and _LEADING_ID.search(payload[:256])
+    found = ID_PATTERN.fullmatch(topic.split("/")[1]) and _LEADING_ID.search(payload[:256])
     values = digest, topic[:256], fault, len(payload), kept
     return Row(_SET_ASIDE, values, topic, b"", found[1].decode() if found else None, fault)

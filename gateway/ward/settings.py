@@ -5,7 +5,6 @@ from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, ValidationError, field_validator
 
@@ -13,7 +12,7 @@ from gateway.config.model import GatewaySettings, LogSettings
 from gateway.config.plans import Planner
 from gateway.config.problems import Problems
 from gateway.errors import InputError
-from gateway.local_time import system_timezone
+from gateway.local_time import named_or_system_timezone
 from gateway.tables import Table
 from gateway.toml_file import read_toml
 from gateway.uplink.settings import BrokerSettings, read_secret
@@ -114,7 +113,7 @@ def load_ward_config(path: Path) -> WardConfig:
     return WardConfig(
         collector=tables.collector,
         name=tables.ward.name,
-        timezone=ZoneInfo(tables.ward.timezone) if tables.ward.timezone else system_timezone(),
+        timezone=named_or_system_timezone(tables.ward.timezone),
         web=tables.web,
         log=tables.log,
         plan=Plan(stages, {k: v for k, v in plan.settings.items() if k in stages}),

@@ -9,13 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 from gateway.errors import HeartgateError, InputError
 from gateway.files import exporters
 from gateway.files.drafts import file_label
 from gateway.files.periods import Period
-from gateway.local_time import system_timezone
+from gateway.local_time import named_or_system_timezone
 from gateway.report.subject import Subject
 from gateway.store.reader import Reader
 
@@ -39,7 +38,7 @@ class Order:
 
 
 def make(order: Order) -> None:
-    zone = ZoneInfo(order.timezone) if order.timezone else system_timezone()
+    zone = named_or_system_timezone(order.timezone)
     began = datetime.fromtimestamp(order.period.start, zone)
     stem = "-".join(filter(None, [file_label(order.subject.id), order.table]))
     out = order.folder / DONE / f"{stem}-{began:%Y%m%d-%H%M}"
