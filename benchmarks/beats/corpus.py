@@ -1,6 +1,5 @@
 """The `fit` recordings, in the one form that fitting draws from."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -12,12 +11,13 @@ import wfdb
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from benchmarks.annotated import records as listed_in
+from gateway.scoring.annotations import BEAT_SYMBOLS
 from pipelines.ecg.conditioning import Singles, resampling_kernels
 from pipelines.signals import Floats
 
 RATE_HZ = 300  # fine enough to be stretched by linear interpolation
 KEPT_BACK_NOISE_S = 150  # of electrode motion: the network never hears it, the later parts do
-BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
 UNLABELLED, NORMAL, SUPRAVENTRICULAR, VENTRICULAR = -1, 0, 1, 2
 KINDS = (
     dict.fromkeys("NLRBej/f", NORMAL)
@@ -52,9 +52,7 @@ class Record:
 
 
 def listed(folder: Path, split: str) -> Iterator[tuple[Path, dict[str, Any]]]:
-    for name, facts in json.loads((folder / "truth.json").read_text()).items():
-        if facts["split"] == split:
-            yield folder / name, facts
+    return ((folder / name, facts) for name, facts in listed_in(folder, split).items())
 
 
 def smooth(leads: Floats) -> Singles:
