@@ -2,7 +2,8 @@
 
 A slow walk hardly bounces, but it sways from side to side and surges with every step. Shifting in
 a chair does less of either, and has no rhythm. A logistic model weighs these. Its weights come
-from `python -m benchmarks.fit_walking`, on recordings credited in docs/activity.md.
+from `python -m benchmarks.fit_walking`, on recordings credited in docs/activity.md. A new run gives
+weights within 3 % of these, not the same ones.
 """
 
 import math
