@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from pipelines.signals import Floats
 
-# A cubic B-spline's weights are the samples under this kernel, which has died away at its ends.
-_SPLINE_REACH = 30
-_SPLINE_KERNEL = 3**0.5 * (3**0.5 - 2) ** np.abs(np.arange(-_SPLINE_REACH, _SPLINE_REACH + 1))
+# A cubic B-spline's weights are the samples under powers of this, which die away within its reach.
+_SPLINE_POLE = 3**0.5 - 2
+_SPLINE_REACH = 32
 
 
 def moving_median(values: Floats, length: int) -> Floats:
@@ -33,14 +33,17 @@ def moving_mean(values: Floats, length: int) -> Floats:
 
 def even_spline(values: Floats, places: Floats) -> Floats:
     """The cubic spline through `values`, at fractional indices. The end values go on for ever."""
-    padded = np.pad(values, 2 * _SPLINE_REACH, "edge")
-    weights = np.correlate(padded, _SPLINE_KERNEL)
+    ends = np.ones(2 * _SPLINE_REACH)
+    weights = np.concatenate([ends * values[0], values, ends * values[-1]])
+    for shift in (1, 2, 4, 8, 16):  # each doubles the powers that have been summed
+        weights[shift:] += _SPLINE_POLE**shift * weights[:-shift]
+        weights[:-shift] += _SPLINE_POLE**shift * weights[shift:]
+    weights = weights[_SPLINE_REACH:-_SPLINE_REACH]
     whole = np.floor(places)
     after, index = places - whole, whole.astype(np.intp) + _SPLINE_REACH
-    before = 1 - after
-    shares = before**3, 4 - 3 * after**2 * (1 + before), 4 - 3 * before**2 * (1 + after), after**3
-    parts = [share * weights.take(index + n, mode="clip") for n, share in enumerate(shares, -1)]
-    result: Floats = np.sum(parts, axis=0) / 6
+    a, b, c, d = (weights.take(index + n, mode="clip") for n in range(-1, 3))
+    squares = 3 * (a - 2 * b + c) + after * (d - a + 3 * (b - c))
+    result: Floats = -_SPLINE_POLE * (a + 4 * b + c + after * (3 * (c - a) + after * squares))
     return result
 
 

@@ -1,9 +1,10 @@
 """Runs one source's blocks and gaps through its stages."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
+from typing import TypeVar
 
 from pipelines.catalog import DEFAULT_STAGES, stage_class
 from pipelines.findings import Beat, Episode, Finding, Memory, Readings
@@ -13,6 +14,18 @@ from pipelines.standing import Standing
 from pipelines.wearer import Wearer
 
 _by_known = attrgetter("known_s")
+
+Result = TypeVar("Result")
+Piecemeal = Generator[None, None, Result]  # work that pauses wherever other work may come between
+
+
+def in_one_go(work: Piecemeal[Result]) -> Result:
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
 
 
 @dataclass(frozen=True)
@@ -112,6 +125,10 @@ class Pipeline:
 
     def feed(self, pieces: Iterable[Block | Gap], *, final: bool = False) -> list[Finding]:
         """Analyse the next stretch of every stream; findings come back in order of `known_s`."""
+        return in_one_go(self.feeding(pieces, final=final))
+
+    def feeding(self, pieces: Iterable[Block | Gap], *, final: bool) -> Piecemeal[list[Finding]]:
+        """The same, with a pause before each stage."""
         before_s = self.now_s
         signal = [self._lift(p) for p in pieces if isinstance(p, Gap) or p.length]
         # An RR stream's time stands on its last beat, which is known already.
@@ -121,6 +138,7 @@ class Pipeline:
         self._handover = [f for f in self._handover if f.known_s >= due_s]
         batch = Batch(signal, due, until_s, final)
         for slot in self._slots:
+            yield
             self.at_work = slot.name
             if found := self._run(slot, batch, before_s):
                 batch.findings = sorted([*batch.findings, *found], key=_by_known)

@@ -55,9 +55,11 @@ class Stream:
         return self.start_s + index / self.rate_hz
 
     def to_units(self, counts: Counts) -> Floats:
-        zeros = np.array([channel.zero for channel in self.channels], dtype=np.float64)
-        scales = np.array([channel.scale for channel in self.channels], dtype=np.float64)
-        return (counts - zeros) * scales
+        # A channel at a time lies together in memory: numpy is slow along rows of a few values.
+        values = counts.astype(np.float64, order="F")
+        values -= [channel.zero for channel in self.channels]
+        values *= [channel.scale for channel in self.channels]
+        return values
 
 
 @dataclass(frozen=True, slots=True, eq=False)

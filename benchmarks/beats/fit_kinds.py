@@ -18,7 +18,7 @@ import torch
 from benchmarks.beats.sittings import Sitting, read_sittings
 from benchmarks.rhythm import torch_network
 from pipelines.ecg import kinds
-from pipelines.ecg.comparison import OUTLINES, REMEMBERED, Portraits, compare
+from pipelines.ecg.comparison import OUTLINES, REMEMBERED, compare
 from pipelines.ecg.kinds import FIBRILLATING, WINDOW
 from pipelines.rhythm.network import Singles
 from pipelines.signals import Floats
@@ -64,8 +64,8 @@ def lesson_of(sitting: Sitting) -> Lesson:
     ends = ends[ends > 0]
     parts = []
     for end, count in zip(ends, np.diff(ends, prepend=0), strict=True):
-        held = slice(max(0, end - REMEMBERED), end)
-        parts.append(compare(Portraits._make(f[held] for f in sitting.portraits), 0, count))
+        held = np.arange(max(0, end - REMEMBERED), end)[None]
+        parts.append(compare(sitting.portraits, held, np.zeros((1, 1), np.intp), count)[0, 0])
     rr_ms = 1000 * np.diff(times_s, prepend=np.nan)
     who = sitting.group, sitting.record, sitting.view
     return Lesson(*who, times_s, np.concatenate(parts), rr_ms, sitting.targets)

@@ -7,13 +7,13 @@ benchmarks/breathing/fit_cycles.py fits it.
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.resources import files
 
 import numpy as np
 
 from pipelines.numerics import moving_mean, moving_median
 from pipelines.rhythm.network import Layer, Network, Singles
 from pipelines.signals import Floats
+from pipelines.weights import load_weights
 
 GRID_HZ = 2
 PER_MINUTE = 60 * GRID_HZ
@@ -90,6 +90,5 @@ def log_odds(tachogram: Tachogram) -> Floats:
 
 @cache
 def _networks() -> list[Network]:
-    with (files(__package__) / "cycles.npz").open("rb") as file, np.load(file) as arrays:
-        weights = {name: arrays[name].astype(np.float32) for name in arrays}
+    weights = load_weights("breathing/cycles.npz")
     return [Network(name, LAYERS, weights) for name in sorted({key[0] for key in weights})]

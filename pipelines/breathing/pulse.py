@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from operator import itemgetter
 
 import numpy as np
@@ -27,7 +28,7 @@ class Stretch:
     labels: Floats
 
     def labelled(self, *labels: BeatLabel) -> NDArray[np.bool_]:
-        return np.isin(self.labels, [_LABELS[label] for label in labels])
+        return np.array([label in labels for label in _LABELS])[self.labels.astype(np.intp)]
 
     def intervals_without(self, excluded: NDArray[np.bool_]) -> Floats:
         """NaN for the intervals on either side of these beats."""
@@ -80,8 +81,11 @@ class Pulse:
                 self._start_s = self._end_s()
 
     def between(self, start_s: float, end_s: float) -> Stretch:
-        rows = np.array(self._beats, np.float64).reshape(-1, 3)
-        return Stretch(*rows[(rows[:, 0] >= start_s) & (rows[:, 0] < end_s)].T)
+        first, end = (
+            bisect_left(self._beats, at_s, key=itemgetter(0)) for at_s in (start_s, end_s)
+        )
+        values = np.fromiter(chain.from_iterable(self._beats[first:end]), np.float64)
+        return Stretch(*values.reshape(-1, 3).T)
 
     def unusable(self, lead: str, times_s: Floats) -> NDArray[np.bool_]:
         seconds_s = np.array([-math.inf, *self._unusable_s[lead]])

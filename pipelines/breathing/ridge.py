@@ -54,12 +54,17 @@ def follow(times_s: Floats, signs: Floats, span_s: tuple[float, float], top: flo
     whitening = axes / np.sqrt(sizes + SHRINKAGE)
     spectra = (by_sign.reshape(-1, len(sizes)) @ whitening).reshape(by_sign.shape)
     seen = top >= RATES_PER_MIN
-    chances = _chances((np.abs(spectra) ** 2).sum(axis=2), seen)
+    chances = _chances(_power(spectra, np.ones(len(sizes))), seen)
     along = (spectra * np.sqrt(chances)[:, :, None]).reshape(-1, len(sizes))
     gains, blends = np.linalg.eigh(along.conj().T @ along)
-    power = np.abs(spectra @ blends[:, -BLENDS:]) ** 2 @ gains[-BLENDS:]
+    power = _power(spectra @ blends[:, -BLENDS:], gains[-BLENDS:])
     inside = (centres_s > span_s[0]) & (centres_s < span_s[1])
     return _ridge(_chances(power, seen)[inside], power[inside], np.abs(by_sign[inside]) ** 2, seen)
+
+
+def _power(spectra: NDArray[np.complex128], gains: Floats) -> Floats:
+    """Summed over the signs."""
+    return np.square(spectra.view(np.float64)) @ gains.repeat(2)
 
 
 def _waves(times_s: Floats, signs: Floats) -> Floats:
@@ -89,10 +94,12 @@ def _spectra(times_s: Floats, waves: Floats, centres_s: Floats) -> NDArray[np.co
     """By time, rate and sign."""
     windows = np.exp(np.maximum(-0.5 * ((centres_s[:, None] - times_s) / WINDOW_S) ** 2, -50))
     windows /= np.sqrt((windows**2).sum(axis=1, keepdims=True) + 0.1)
-    turns = np.exp(-2j * np.pi / 60 * np.outer(times_s - times_s[0], RATES_PER_MIN))
-    turned = (turns[:, :, None] * waves[:, None, :]).reshape(len(times_s), -1)
-    spectra = (windows @ turned.view(np.float64)).view(np.complex128)
-    return spectra.reshape(len(centres_s), len(RATES_PER_MIN), -1)
+    turn = np.exp(-2j * np.pi / 60 * (times_s - times_s[0]))  # the rates are whole numbers
+    turns = turn[:, None].repeat(int(RATES_PER_MIN[-1]), axis=1).cumprod(axis=1)
+    turns = turns[:, -len(RATES_PER_MIN) :]
+    weighted = (windows[:, None] * waves.T.copy()).reshape(-1, len(times_s))
+    spectra: NDArray[np.complex128] = (weighted @ turns.view(np.float64)).view(np.complex128)
+    return spectra.reshape(len(centres_s), -1, len(RATES_PER_MIN)).swapaxes(1, 2).copy()
 
 
 def _chances(power: Floats, seen: NDArray[np.bool_]) -> Floats:
@@ -100,11 +107,12 @@ def _chances(power: Floats, seen: NDArray[np.bool_]) -> Floats:
     power = power * seen * (RATES_PER_MIN / 15) ** TILT
     power /= power[:, seen].mean() + 1e-12
     evidence = (power + FLOOR) ** SHARPNESS * seen
+    # A step now loses at most a jump's share, so that two minutes of them cannot underflow.
+    evidence /= evidence.max(axis=1, keepdims=True)
     both = np.stack([evidence, evidence[::-1]], axis=1)
     reached = np.ones_like(both)
-    for step in range(1, len(both)):
-        spread = (reached[step - 1] * both[step - 1]) @ _MOVES
-        reached[step] = spread / spread.sum(axis=1, keepdims=True)
+    for before, seen_before, after in zip(reached, both, reached[1:], strict=False):
+        np.dot(before * seen_before, _MOVES, out=after)
     chances: Floats = reached[:, 0] * evidence * reached[::-1, 1]
     chances /= chances.sum(axis=1, keepdims=True)
     return chances

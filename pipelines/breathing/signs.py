@@ -20,14 +20,14 @@ def shape_signs(lead: Floats, places: Floats, rate_hz: float) -> Floats:
     The columns are the complex's height, steepest rise and fall, area and spread, the baseline,
     and the T wave's height. Means come from a spline through the running sum.
     """
-    missing = np.isnan(lead)
-    total = np.cumsum(np.where(missing, 0.0, lead))
+    missing = np.flatnonzero(np.isnan(lead))
+    total = np.nancumsum(lead) if len(missing) else lead.cumsum()
     sums = even_spline(total, places[:, None] - 0.5 + _EDGES_S * rate_hz)
-    across, levels = np.split(sums, [len(_QRS_EDGES_S)], axis=1)
+    across, levels = sums[:, : len(_QRS_EDGES_S)], sums[:, len(_QRS_EDGES_S) :]
     qrs = (across[:, _QRS_STEPS:] - across[:, :-_QRS_STEPS]) / _MEAN_S
     before, after, wave = ((levels[:, 1::2] - levels[:, ::2]) / np.diff(_LEVELS_S)[:, 0]).T
     slopes, floor = np.diff(qrs), (before + after) / 2
-    signs: Floats = np.c_[
+    columns = [
         np.ptp(qrs, axis=1),
         slopes.max(axis=1),
         slopes.min(axis=1),
@@ -36,7 +36,8 @@ def shape_signs(lead: Floats, places: Floats, rate_hz: float) -> Floats:
         before,
         wave - floor,
     ]
-    holes = np.r_[-1, np.flatnonzero(missing), len(lead)]
+    signs: Floats = np.array(columns).T
+    holes = np.concatenate([[-1], missing, [len(lead)]])
     first = np.searchsorted(holes, places - BEFORE_S * rate_hz)
     signs[first != np.searchsorted(holes, places + AFTER_S * rate_hz)] = np.nan
     return signs
@@ -51,7 +52,7 @@ def without_sampling_ripple(signs: Floats, places: Floats) -> Floats:
     if not whole.any():
         return signs
     turns = 2 * np.pi * np.outer(places, [1, 2, 3])
-    phases = np.c_[np.cos(turns), np.sin(turns)]
+    phases = np.hstack([np.cos(turns), np.sin(turns)])
     phases -= phases[whole].mean(axis=0)
     middle = len(known := signs[whole]) // 2
     centred = known - np.sort(known, axis=0)[middle]

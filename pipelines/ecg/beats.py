@@ -114,8 +114,7 @@ class Beats(Stage):
             found += self._wait(piece) if isinstance(piece, Break) else self._take(piece)
         if batch.final and self._origin is not None:
             found += self._end_run(batch.until_s)
-        found += self._reviewer.pass_time(batch.until_s)
-        return found + self._reviewer.finish(batch.until_s) if batch.final else found
+        return found + self._reviewer.findings(batch.until_s, final=batch.final)
 
     def _new_detectors(self) -> tuple[Detector, Observer | None]:
         leads = [self._stream.channels[column] for column in self._columns]
@@ -138,7 +137,7 @@ class Beats(Stage):
         return self._end_run(deadline_s) + self._set_notice(False, deadline_s)
 
     def _take(self, samples: Samples) -> list[Finding]:
-        values = samples.values[:, self._columns]
+        values = samples.values.T.take(self._columns, axis=0).T
         if self._origin is None:
             self._origin = samples.first
         elif missing := samples.first - self._next:
@@ -209,8 +208,9 @@ class Beats(Stage):
             label=detection.label,
             confidence=round(detection.confidence, 3),
         )
-        portrait = detection.portrait
-        return [*self._reviewer.take(beat, portrait), beat] if portrait else [beat]
+        if detection.portrait:
+            self._reviewer.take(beat, detection.portrait)
+        return [beat]
 
     def _set_notice(self, active: bool, at_s: float) -> list[Finding]:
         if active and self._notice is None:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pipelines.ecg.conditioning import Singles
 from pipelines.ecg.detector import PORTRAIT_REACH, Portrait
@@ -18,7 +19,8 @@ REMEMBERED = 96  # beats that the usual one is drawn from
 _WIDTH = 2 * PORTRAIT_REACH
 _ZONE = 24  # samples
 _ZONES, _MEASURES = 4, 9
-_DESCRIBED = 15
+DESCRIBED = 15
+_FACTS = DESCRIBED + 3
 
 
 def _picks(first: int, count: int, step: int) -> Singles:
@@ -42,82 +44,105 @@ _TO_ZONES = np.hstack(
         _levelled(_picks(16, _ZONE, 1)),  # the T wave
     ]
 )
+_SUM_ZONES = np.eye(_ZONES, dtype=np.float32).repeat(_ZONE, axis=0)
 # The outline magnifies what comes before the QRS complex.
 _TO_OUTLINE = np.hstack(
     [8 * _levelled(_picks(-41, 18, 2)), _picks(-8, 18, 1), 2 * _picks(10, 10, 3)]
 )
 OUTLINES = 2 * _TO_OUTLINE.shape[1]  # the last columns
-COLUMNS = _DESCRIBED + 3 + _ZONES * _MEASURES + OUTLINES
+COLUMNS = _FACTS + _ZONES * _MEASURES + OUTLINES
 
 
 class Portraits(NamedTuple):
-    """The fields of `Portrait`, each with a row a beat."""
+    """What is compared of some beats, each with a row."""
 
-    wave: Singles
-    late: Singles
-    by_lead: Singles
-    description: Singles
+    wave: Singles  # (beat, lead, sample), with the R peak exactly on a sample
+    trust: Singles  # (beat, lead)
+    facts: Singles  # (beat, lead, column): the first columns of a comparison
+    oddness: Singles
     chance: Singles
 
     @classmethod
     def of(cls, portraits: Iterable[Portrait]) -> "Portraits":
-        fields = list(zip(*portraits, strict=True)) or [()] * len(cls._fields)
-        return cls._make(np.array(field, np.float32) for field in fields)
-
-    def then(self, later: "Portraits") -> "Portraits":
-        pairs = zip(self, later, strict=True)
-        return Portraits._make(np.concatenate(pair)[-REMEMBERED:] for pair in pairs)
+        fields = [np.array(field, np.float32) for field in zip(*portraits, strict=True)]
+        if not fields:
+            return cls._make(np.zeros(0, np.float32) for _ in cls._fields)
+        wave, late, by_lead, description, chance = fields
+        by_lead = by_lead.reshape(len(wave), 3, -1)
+        facts = np.empty((*wave.shape[:2], _FACTS), np.float32)
+        facts[..., :DESCRIBED] = description[:, None]
+        facts[..., DESCRIBED] = 4 * (1 - chance[:, None])
+        facts[..., DESCRIBED + 1 :] = np.tanh(by_lead[:, 1:] / 3).swapaxes(1, 2)
+        oddness = description[:, EARLINESS] + description[:, VENTRICULAR_ODDS]
+        oddness -= 2 * description[:, OWN_IS_USUAL]
+        wave = wave[..., :-1] + late[:, None, None] * (wave[..., 1:] - wave[..., :-1])
+        return cls(wave, by_lead[:, 0], facts, oddness, chance)
 
 
 def _middle(values: Singles) -> Singles:
-    middle: Singles = np.sort(values, axis=0)[len(values) // 2]
+    """Over the beats of each window, which are the last axis but one."""
+    by_beat = values.swapaxes(-1, -2).copy()
+    by_beat.sort()
+    middle: Singles = by_beat[..., values.shape[-2] // 2]
     return middle
 
 
-def compare(seen: Portraits, lead: int, count: int) -> Singles:
-    """A row for each of the last `count` beats."""
-    description, by_lead = seen.description, seen.by_lead
-    wave = seen.wave[:, lead]
-    waves = wave[:, :-1] + seen.late[:, None] * (wave[:, 1:] - wave[:, :-1])
-    oddness = description[:, EARLINESS] + description[:, VENTRICULAR_ODDS]
-    oddness -= 2 * description[:, OWN_IS_USUAL]
-    plain = waves[np.argsort(oddness, kind="stable")[: len(waves) // 2 + 1]]
-    usual = _middle(plain)
-    peak = usual[np.abs(usual).argmax()]
-    # Two earlier beats, for the first to be compared with; at a start, it stands in for them.
-    recent = waves.take(np.arange(len(waves) - count - 2, len(waves)), axis=0, mode="clip")
-    stack = np.vstack([usual, recent, plain]) / (peak + np.copysign(np.float32(1), peak))
-    outlines = np.arcsinh(2 * stack[: count + 3] @ _TO_OUTLINE)
-    rows = np.empty((count, COLUMNS), np.float32)
-    rows[:, :_DESCRIBED] = description[-count:]
-    rows[:, _DESCRIBED] = 4 * (1 - seen.chance[-count:])
-    rows[:, _DESCRIBED + 1 : _DESCRIBED + 3] = np.tanh(
-        by_lead.reshape(len(waves), 3, -1)[-count:, 1:, lead] / 3
-    )
-    zones = (stack @ _TO_ZONES).reshape(len(stack), _ZONES, _ZONE)
-    rows[:, _DESCRIBED + 3 : -OUTLINES] = _measures(zones, count).reshape(count, -1)
-    rows[:, -OUTLINES : -OUTLINES // 2] = outlines[3:] - outlines[0]
-    rows[:, -OUTLINES // 2 :] = outlines[0]
-    return rows
+def compare(
+    seen: Portraits, remembered: NDArray[np.intp], leads: NDArray[np.intp], count: int
+) -> Singles:
+    """(window, lead, beat, column), for the last `count` beats of each window.
+
+    `remembered` and `leads` have a row a window: the places of its beats, and the leads to use.
+    """
+    length = remembered.shape[1]
+    plainest = seen.oddness[remembered].argsort(kind="stable")[:, : length // 2 + 1]
+    # The usual beat's place, and two earlier beats for the first to be compared with. At a start,
+    # the first stands in for them.
+    recent = remembered.take(np.arange(length - count - 3, length), axis=1, mode="clip")
+    beats = np.concatenate([recent, remembered[:, :1] + plainest], axis=1)
+    places = beats[:, None] * seen.wave.shape[1] + leads[..., None]
+    stack = seen.wave.reshape(-1, _WIDTH).take(places.reshape(leads.size, -1), axis=0)
+    usual = stack[:, 0] = _middle(stack[:, count + 3 :])
+    peak = usual[np.arange(len(usual)), np.abs(usual).argmax(axis=1)]
+    stack /= (peak + np.copysign(np.float32(1), peak))[:, None, None]
+    outlines = np.arcsinh(2 * (stack[:, : count + 3] @ _TO_OUTLINE))
+    rows = np.empty((leads.size, count, COLUMNS), np.float32)
+    own = places.reshape(leads.size, -1)[:, 3 : count + 3]
+    rows[..., :_FACTS] = seen.facts.reshape(-1, _FACTS).take(own, axis=0)
+    rows[..., _FACTS:-OUTLINES] = _measures(stack @ _TO_ZONES, count)
+    rows[..., -OUTLINES : -OUTLINES // 2] = outlines[:, 3:] - outlines[:, :1]
+    rows[..., -OUTLINES // 2 :] = outlines[:, :1]
+    return rows.reshape(*leads.shape, count, COLUMNS)
+
+
+def _dots(one: Singles, other: Singles) -> Singles:
+    """Zone by zone. `vecdot` takes four times as long over such short rows."""
+    sums: Singles = np.matmul(one * other, _SUM_ZONES)
+    return sums
+
+
+def _sizes(zones: Singles) -> Singles:
+    sizes: Singles = np.sqrt(_dots(zones, zones)) + np.float32(1e-3)
+    return sizes
 
 
 def _measures(zones: Singles, count: int) -> Singles:
-    """From the usual beat, `count + 2` recent ones and the plain ones, to (beat, measure, zone)."""
-    rest = zones[1:] - zones[0]
-    sizes, misfits = (np.sqrt(np.vecdot(part, part)) + 1e-3 for part in (zones[: count + 3], rest))
-    scatter = _middle(misfits[count + 2 :])
-    shapes = zones[: count + 3] / sizes[..., None]
-    rest = rest[: count + 2] / misfits[: count + 2, :, None]
-    result = np.empty((count, _MEASURES, _ZONES), np.float32)
-    result[:, 0] = np.vecdot(shapes[3:], shapes[0])
-    result[:, 1] = np.vecdot(shapes[3:], shapes[2:-1])
-    result[:, 2] = np.vecdot(shapes[3:], shapes[1:-2])
-    result[:, :3] = np.arctanh(0.98 * result[:, :3])
-    result[:, 3] = np.vecdot(rest[2:], rest[1:-1])
-    result[:, 4] = np.vecdot(rest[2:], rest[:-2])
-    result[:, 5] = misfits[2 : count + 2] / scatter
-    result[:, 6] = sizes[3:] / sizes[0]
-    result[:, 7] = sizes[0] / scatter
-    result[:, 8] = 4 * sizes[0]
-    result[:, 5:] = np.log(result[:, 5:]).clip(-3, 3)
-    return result
+    """From each window's usual beat, `count + 2` recent ones and the plain ones, to columns."""
+    rest = zones[:, 1:] - zones[:, :1]
+    shapes = zones[:, : count + 3]
+    sizes, misfits = _sizes(shapes), _sizes(rest)
+    scatter = _middle(misfits[:, count + 2 :])[:, None]
+    result = np.empty((_MEASURES, len(zones), count, _ZONES), np.float32)
+    for row, earlier in enumerate((slice(1), slice(2, -1), slice(1, -2))):
+        result[row] = _dots(shapes[:, 3:], shapes[:, earlier]) / sizes[:, earlier]
+    result[:3] = np.arctanh(0.98 / sizes[:, 3:] * result[:3])
+    own = slice(2, count + 2)
+    for row, earlier in enumerate((slice(1, count + 1), slice(count)), 3):
+        both = misfits[:, own] * misfits[:, earlier]
+        result[row] = _dots(rest[:, own], rest[:, earlier]) / both
+    result[5] = misfits[:, own] / scatter
+    result[6] = sizes[:, 3:] / sizes[:, :1]
+    result[7] = sizes[:, :1] / scatter
+    result[8] = 4 * sizes[:, :1]
+    result[5:] = np.log(result[5:]).clip(-3, 3)
+    return result.transpose(1, 2, 0, 3).reshape(len(zones), count, -1)

@@ -30,6 +30,7 @@ LATEST_FRAMES = 14
 MOST_OVER_LATEST = 3  # so that the recent size forgets an artefact in half a second
 PEAK_FRAMES = 32  # long enough to hold a beat at all but the slowest rates
 USUAL_FRAMES = 30 * FRAME_RATE_HZ
+_RESTART_FRAMES = 4096  # running sums start again from 0, long before they would be inexact
 
 
 def _binary(taps: Floats, total: float) -> Floats:
@@ -81,7 +82,7 @@ class Resampler:
         self._held = np.zeros((leads, self._reach - 1))
         self._first = 1 - self._reach  # the index of the first held sample
         self._made = 0
-        self._batch = 6000 // self._reach  # outputs whose windows fit the processor's cache
+        self._batch = max(1, 12_000 // (leads * self._reach))  # outputs that fit in the cache
 
     def input_position(self, output: float) -> float:
         return output * self._step / 2**24
@@ -97,15 +98,15 @@ class Resampler:
         if ready <= self._made:
             return held[:, :0]
         start = self._made * self._step - ((self._first + self._reach - 1) << 24)
-        places = start + np.arange(ready - self._made) * self._step
-        phases, firsts = places // (2**24 // PHASES) % PHASES, places >> 24
+        places = start + self._step * np.arange(ready - self._made)
+        phases, firsts = (places & 2**24 - 1) // (2**24 // PHASES), places >> 24
         around = _windows(held, 2 * self._reach)
         result = np.empty((len(held), len(places)))
         for first in range(0, len(places), self._batch):
             part = slice(first, first + self._batch)
             kernels = self._kernels.take(phases[part], axis=0)
-            for lead, out in zip(around, result, strict=True):
-                np.vecdot(lead[firsts[part]].view(np.float64), kernels, out=out[part])
+            windows = around[:, firsts[part]].view(np.float64)
+            np.einsum("lot,ot->lo", windows, kernels, out=result[:, part])
         used = (start + (ready - self._made) * self._step) >> 24
         self._held, self._first, self._made = held[:, used:], self._first + used, ready
         return np.rint(result)
@@ -113,34 +114,37 @@ class Resampler:
 
 class BandFilter:
     def __init__(self, leads: int) -> None:
-        self._taps = band_filter()
+        self._taps = band_filter()[::-1].copy()
         self._held = np.zeros((leads, len(self._taps) - 1))
 
     def feed(self, samples: Floats) -> Floats:
         held = np.concatenate([self._held, samples], axis=1)
         self._held = held[:, samples.shape[1] :]
-        return np.rint([np.convolve(lead, self._taps, "valid") for lead in held])
+        return np.rint([np.correlate(lead, self._taps) for lead in held])
 
 
-class _MovingMean:
-    """Of whole numbers; over all there are, until there are `length`."""
+class _MovingMeans:
+    """Of whole numbers, over each of some lengths; over all there are, until there are so many."""
 
-    def __init__(self, leads: int, length: int) -> None:
-        self._sums = np.zeros((leads, length))
-        self._length = length
+    def __init__(self, leads: int, *lengths: int) -> None:
+        self._lengths, self._longest = lengths, max(lengths)
+        self._sums = np.zeros((leads, self._longest))
         self._seen = 0
 
-    def feed(self, values: Floats) -> Floats:
-        count = values.shape[1]
-        sums = np.concatenate([self._sums, self._sums[:, -1:] + values.cumsum(axis=1)], axis=1)
-        self._sums = sums[:, count:] - sums[:, count : count + 1]
-        totals: Floats = sums[:, self._length :] - sums[:, :count]
-        if self._seen >= self._length:
-            return totals / self._length
-        seen = self._seen + np.arange(1, count + 1)
+    def feed(self, values: Floats) -> list[Floats]:
+        count, longest = values.shape[1], self._longest
+        latest = np.add.accumulate(values, 1)
+        latest += self._sums[:, -1:]
+        sums = np.concatenate((self._sums, latest), 1)
+        totals = [latest - sums[:, longest - n : longest - n + count] for n in self._lengths]
+        self._sums, seen = sums[:, count:], self._seen
         self._seen += count
-        totals /= np.minimum(seen, self._length)
-        return totals
+        if seen // _RESTART_FRAMES < self._seen // _RESTART_FRAMES:
+            self._sums = self._sums - self._sums[:, :1]
+        if seen >= longest:
+            return [total / n for total, n in zip(totals, self._lengths, strict=True)]
+        counts = seen + np.arange(1, count + 1)
+        return [t / np.minimum(counts, n) for t, n in zip(totals, self._lengths, strict=True)]
 
 
 class Leveller:
@@ -150,9 +154,8 @@ class Leveller:
     """
 
     def __init__(self, leads: int) -> None:
-        self._recent = _MovingMean(leads, RECENT_FRAMES)
-        self._latest = _MovingMean(leads, LATEST_FRAMES)
-        self._usual = _MovingMean(leads, USUAL_FRAMES)
+        self._sizes = _MovingMeans(leads, RECENT_FRAMES, LATEST_FRAMES)
+        self._usual = _MovingMeans(leads, USUAL_FRAMES)
         self._peaks = np.zeros((leads, PEAK_FRAMES - 1))
 
     def feed(self, band: Floats) -> tuple[Singles, Floats]:
@@ -165,9 +168,9 @@ class Leveller:
         for shift in (1, 2, 4, 8, 16):
             peaks = np.maximum(peaks[:, shift:], peaks[:, :-shift])
         # The root keeps an artefact from ruling the mean; the floors, a flickering last bit.
-        usual = self._usual.feed(np.rint(16 * np.sqrt(peaks))) ** 2 / 256 + 4 * SUBCOUNTS
-        latest = MOST_OVER_LATEST * self._latest.feed(size)
-        recent = np.minimum(self._recent.feed(size), latest) + SUBCOUNTS
+        usual = self._usual.feed(np.rint(16 * np.sqrt(peaks)))[0] ** 2 / 256 + 4 * SUBCOUNTS
+        recent, latest = self._sizes.feed(size)
+        recent = np.minimum(recent, MOST_OVER_LATEST * latest) + SUBCOUNTS
         inputs = np.empty((*band.shape, 2), np.float32)
         inputs[..., 0] = band / recent.repeat(FRAME, axis=1)
         inputs[..., 1] = band / (usual / 3).repeat(FRAME, axis=1)

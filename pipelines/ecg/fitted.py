@@ -1,15 +1,15 @@
-"""Loads the default detector's fitted parts, once for all devices and without pickle."""
+"""The default detector's fitted parts, which all devices share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from importlib.resources import files
 
 import numpy as np
 
 from pipelines.ecg.kinds import Kinds
 from pipelines.ecg.network import Weights
 from pipelines.signals import Floats
+from pipelines.weights import load_weights
 
 Rows = list[list[float]]
 
@@ -37,20 +37,14 @@ class Fitted:
     labels: Callable[[Rows], Rows]
 
 
-def _arrays(name: str) -> Mapping[str, Floats]:
-    with (files(__package__) / "weights" / name).open("rb") as file:
-        return dict(np.load(file, allow_pickle=False))
-
-
 @cache
 def shipped() -> Fitted:
-    return Fitted(
-        Weights(_arrays("network.npz")),
-        Perceptron(**_arrays("vetting.npz")),
-        Perceptron(**_arrays("labels.npz")),
+    network, vetting, labels = (
+        load_weights(f"ecg/weights/{name}.npz", None) for name in ("network", "vetting", "labels")
     )
+    return Fitted(Weights(network), Perceptron(**vetting), Perceptron(**labels))
 
 
 @cache
 def shipped_kinds() -> Kinds:
-    return Kinds({name: array.astype(np.float32) for name, array in _arrays("kinds.npz").items()})
+    return Kinds(load_weights("ecg/weights/kinds.npz"))

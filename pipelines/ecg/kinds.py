@@ -53,5 +53,14 @@ class Kinds:
         self._far = Network("far", FAR_LAYERS, weights)
 
     def log_odds(self, compared: Singles, rr_ms: Floats) -> Singles:
-        near = self._near(np.hstack([self._shape(compared), timings(rr_ms)]))
-        return self._far(np.hstack([near, np.broadcast_to(near.mean(axis=0), near.shape)]))
+        """Of a window or a stack of them. Those of several leads may share their `rr_ms`."""
+        shapes = self._shape(compared)
+        near = self._near(_beside(shapes, timings(rr_ms)))
+        return self._far(_beside(near, near.mean(axis=-2, keepdims=True)))
+
+
+def _beside(columns: Singles, shared: Singles) -> Singles:
+    width = columns.shape[-1]
+    both = np.empty((*columns.shape[:-1], width + shared.shape[-1]), np.float32)
+    both[..., :width], both[..., width:] = columns, shared
+    return both

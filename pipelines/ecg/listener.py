@@ -87,7 +87,7 @@ class Listener:
         features, by_lead = self._network.encode(inputs)
         self.band.append(band)
         self.usual.append(usual)
-        self.by_lead.append(by_lead.transpose(2, 0, 1).reshape(-1, usual.shape[1]))
+        self.by_lead.append(by_lead.T.reshape(-1, usual.shape[1]))
         if self._with_trunk:
             self.odds.append(self._network.decide(features, by_lead).T)
         return self._views()
@@ -123,10 +123,11 @@ class Listener:
         by_lead = self.by_lead.read(first, last).reshape(3, *shape)
         usual = self.usual.read(first, last).reshape(shape) / self._to_subcounts[..., None]
         shares = np.maximum(np.exp(by_lead[network.NOISE] - NOISE_SHIFT) - NOISE_FLOOR, 0)
-        noise = np.sqrt(np.square(shares * usual).sum(axis=2) / FRAME_RATE_HZ)
-        peak = np.abs(self.band.read(first * FRAME, last * FRAME)).reshape(shape).max(axis=2)
+        noise = np.sqrt(np.add.reduce(np.square(shares * usual), 2) / FRAME_RATE_HZ)
+        peak = np.abs(self.band.read(first * FRAME, last * FRAME)).reshape(shape)
+        peak = np.maximum.reduce(peak, 2)
         chances = probability(by_lead[network.LEAD_BEAT])
-        beat = (chances[..., 1:] + chances[..., :-1]).max(axis=2)
+        beat = np.maximum.reduce(chances[..., 1:] + chances[..., :-1], 2)
         columns = [array.T.tolist() for array in (noise, peak / self._to_subcounts, beat)]
         starts = range(first, last, FRAME_RATE_HZ)
         return [

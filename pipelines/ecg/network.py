@@ -67,18 +67,18 @@ class Dense:
     """One layer's weights, shared by every stream."""
 
     def __init__(self, matrix: Floats, bias: Floats) -> None:
-        self.matrix = (matrix / WEIGHT_STEPS).astype(np.float32, order="F")
+        self.matrix = (matrix / WEIGHT_STEPS).astype(np.float32)
         self._biases = (bias[None] / WEIGHT_STEPS * ONE).astype(np.float32)
         self._zeros = np.zeros_like(self._biases)
 
     def linear(self, rows: Singles) -> Singles:
-        result: Singles = (rows @ self.matrix + self._biases[0]) / ONE
+        result: Singles = (rows.dot(self.matrix) + self._biases[0]) / ONE
         return result
 
     def rectified(self, rows: Singles) -> Singles:
         # numpy is four times quicker with operands of the full size than when it broadcasts.
         count, biases, zeros = len(rows), self._biases, self._zeros
-        if min(len(biases), len(zeros)) < count:
+        if len(biases) < count or len(zeros) < count:
             biases = self._biases = biases[:1].repeat(count, axis=0)
             zeros = self._zeros = np.zeros(biases.shape, np.float32)
         result: Singles = rows.dot(self.matrix)
@@ -96,25 +96,26 @@ class Weights:
 
 
 class _Layer:
+    """Its input and its result have a row for each lead of each frame."""
+
     def __init__(self, shape: Shape, dense: Dense, leads: int) -> None:
-        self._dense, self._taps, self._stride = dense, shape.taps, shape.stride
-        self._held = np.zeros((leads, shape.history, len(dense.matrix) // shape.taps), np.float32)
-        step = self._held.strides[1]
-        self._tap = np.dtype((np.void, step))  # copied in one piece
-        self._strides = (shape.stride * step, shape.dilation * step)
-        self._own_tap = shape.history // 2 if shape.centred else shape.history
+        self._shape, self._dense, self._leads = shape, dense, leads
+        self._held = np.zeros((shape.history * leads, len(dense.matrix) // shape.taps), np.float32)
+        self._own = leads * (shape.history // 2 if shape.centred else shape.history)
+        self._under_taps = np.zeros((0, shape.taps), np.intp)  # the rows of each result's inputs
 
     def __call__(self, inputs: Singles) -> Singles:
-        leads, length, _ = inputs.shape
-        held = np.concatenate((self._held, inputs), 1)
-        self._held = held[:, length:]
-        frames = length // self._stride
-        strides = (held.strides[0], *self._strides)
-        taps = np.ndarray((leads, frames, self._taps), self._tap, held, 0, strides).copy()
-        rows = np.ndarray((leads * frames, len(self._dense.matrix)), np.float32, taps)
-        result = self._dense.rectified(rows).reshape(leads, frames, -1)
-        if self._stride == 1:
-            result += held[:, self._own_tap : self._own_tap + length]
+        length, stride = len(inputs), self._shape.stride
+        count = length // stride
+        if len(self._under_taps) < count:
+            frames, leads = np.divmod(np.arange(count), self._leads)
+            taps = self._leads * self._shape.dilation * np.arange(self._shape.taps)
+            self._under_taps = np.add.outer(self._leads * stride * frames + leads, taps)
+        held = np.concatenate((self._held, inputs))
+        self._held = held[length:]
+        result = self._dense.rectified(held.take(self._under_taps[:count], 0).reshape(count, -1))
+        if stride == 1:
+            result += held[self._own : self._own + length]
         return result
 
 
@@ -127,18 +128,21 @@ class Network:
         self._head = next(layers)
 
     def encode(self, inputs: Singles) -> tuple[Singles, Singles]:
-        """From (lead, sample, 2) to features and logarithms, both (lead, frame, column)."""
-        features = np.rint(np.maximum(np.minimum(inputs, LARGEST_INPUT), -LARGEST_INPUT) * ONE)
+        """From (lead, sample, 2) to features and logarithms, both (frame, lead, column)."""
+        features = inputs.swapaxes(0, 1).reshape(-1, 2)
+        features = np.rint(np.maximum(np.minimum(features, LARGEST_INPUT), -LARGEST_INPUT) * ONE)
         for layer in self._encoder:
             features = layer(features)
-        return features, self._lead_head.linear(features)
+        shape = len(features) // len(inputs), len(inputs), -1
+        return features.reshape(shape), self._lead_head.linear(features).reshape(shape)
 
     def decide(self, features: Singles, by_lead: Singles) -> Singles:
         """From the encoder's results to log odds, (frame, column)."""
-        if len(features) > 1:
-            trust = by_lead[..., TRUST, None]
+        fused = features[:, 0]
+        if features.shape[1] > 1:
+            trust = by_lead[..., TRUST].T.copy()
             shares = np.rint(256 * np.exp(trust - trust.max(axis=0)))
-            features = np.rint((features * shares).sum(axis=0) / shares.sum(axis=0))[None]
+            fused = np.rint(np.einsum("flc,lf->fc", features, shares) / shares.sum(axis=0)[:, None])
         for layer in self._trunk:
-            features = layer(features)
-        return self._head.linear(features[0])
+            fused = layer(fused)
+        return self._head.linear(fused)

@@ -140,7 +140,7 @@ class SignalQuality(Stage):
     def _take(self, piece: Samples | Break) -> list[Finding]:
         if isinstance(piece, Samples):
             first, stop = piece.first, piece.first + len(piece.counts)
-            counts = piece.counts.T[self._columns]
+            counts = piece.counts.T.take(self._columns, axis=0)
             if self._similarity:
                 self._similarity.add_samples(piece)
         else:
@@ -168,7 +168,8 @@ class SignalQuality(Stage):
         counts = rows[0] if len(rows) == 1 else np.concatenate(rows, axis=1)
         if counts.shape[1] < LEAST_SHARE * self._rate_hz:
             return None
-        return [Second(lead, int(lead.min()), int(lead.max())) for lead in counts]
+        lows, highs = np.minimum.reduce(counts, 1).tolist(), np.maximum.reduce(counts, 1).tolist()
+        return [Second(counts[n], low, highs[n]) for n, low in enumerate(lows)]
 
     def _turn(self, known_s: float) -> list[Finding]:
         """A second is complete: judge the one before it."""

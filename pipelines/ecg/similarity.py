@@ -1,6 +1,8 @@
 """QRS similarity between leads, as the textile waist band's paper defines it."""
 
 import math
+from bisect import bisect_left
+from statistics import median
 
 import numpy as np
 
@@ -16,12 +18,15 @@ PATIENCE_S = 3  # how long a window waits for its last beats
 
 def qrs_similarity(reference: Floats, other: Floats) -> Floats:
     """1 − Σ(reference − other)² / Σ reference² along the last axis, each less its own mean."""
-    reference = reference - reference.mean(axis=-1, keepdims=True)
-    other = other - other.mean(axis=-1, keepdims=True)
-    energy = np.square(reference).sum(axis=-1)
-    error = np.square(reference - other).sum(axis=-1)
+    energy, error = _spread(reference), _spread(reference - other)
     similarity: Floats = 1 - error / np.where(energy > 1e-18, energy, np.nan)
     return similarity
+
+
+def _spread(values: Floats) -> Floats:
+    centred = values - values.sum(axis=-1, keepdims=True) / values.shape[-1]
+    squares: Floats = np.vecdot(centred, centred)
+    return squares
 
 
 class SimilarityWindows:
@@ -56,18 +61,20 @@ class SimilarityWindows:
         """Windows are counted from the stream's start."""
         start_s = self._stream.start_s + window * WINDOW_S
         end_s = start_s + WINDOW_S
-        times_s = [t for t, known in self._beats if start_s <= t < end_s and known <= known_s]
-        self._beats = [beat for beat in self._beats if beat[0] >= end_s]
+        inside = bisect_left(self._beats, (end_s,))
+        times_s = [t for t, known in self._beats[:inside] if start_s <= t and known <= known_s]
+        del self._beats[:inside]
         reach = round(REACH_S * self._rate_hz)
+        first, end = self._tape.first + reach, self._tape.end - reach
         waves = [
             self._tape.read(centre - reach, centre + reach + 1)
             for centre in map(self._index_of, times_s)
-            if self._tape.first + reach <= centre < self._tape.end - reach
+            if first <= centre < end
         ]
         self._tape.forget_before(self._index_of(end_s) - reach - 1)
         if not waves:
             return []
-        beats = np.stack(waves)
+        beats = np.array(waves)
         values = qrs_similarity(beats[:, self._reference, None], beats)
         values = values[~np.isnan(values).any(axis=1)]
         if not len(values):
@@ -78,10 +85,10 @@ class SimilarityWindows:
                 time_s=start_s,
                 channel=name,
                 reference=self._names[self._reference],
-                similarity=round(float(median), 3),
+                similarity=round(median(own), 3),
                 beats=len(values),
             )
-            for name, median in zip(self._names, np.median(values, axis=0), strict=True)
+            for name, own in zip(self._names, values.T.tolist(), strict=True)
             if name != self._names[self._reference]
         ]
 

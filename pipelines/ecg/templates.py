@@ -6,9 +6,11 @@ sample, from the whole complex, so a notched or noisy peak does not make the int
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pipelines.ecg.conditioning import BASELINE_SAMPLES
 from pipelines.signals import Floats
@@ -55,11 +57,15 @@ class Sighting(NamedTuple):
     wave: Floats  # (lead, WIDTH + 2 * SLIDE)
     weights: Floats  # (lead, 1): how much each lead counts; 1 for a lone lead
 
-    def slid(self, trim: int = 0) -> Floats:
-        """(step, lead, sample)"""
-        wave = np.ascontiguousarray(self.wave)
-        shape = (2 * SLIDE + 1, len(wave), WIDTH - trim)
-        return np.ndarray(shape, wave.dtype, wave, 0, (wave.itemsize, *wave.strides))
+    def slid(self) -> Floats:
+        """A row a step, with one lead after another."""
+        return self.wave.take(_slides(*self.wave.shape))
+
+
+@cache
+def _slides(leads: int, length: int) -> NDArray[np.intp]:
+    places = np.arange(leads * length).reshape(leads, length)[:, : length - 2 * SLIDE]
+    return np.add.outer(np.arange(2 * SLIDE + 1), places.ravel())
 
 
 class Match(NamedTuple):
@@ -96,12 +102,13 @@ class Templates:
         Slopes are compared, since a moving electrode disturbs them least.
         """
         wave, weights = sighting
-        slid = Sighting(wave[:, 1:] - wave[:, :-1], weights).slid(trim=1)
+        slid = Sighting(wave[:, 1:] - wave[:, :-1], weights).slid()
         slopes = self._waves[..., 1:] - self._waves[..., :-1]
         weighted = (slopes * weights).reshape(SHAPES, -1)
-        products = np.dot(weighted, slid.reshape(len(slid), -1).T).max(axis=1).tolist()
+        products = np.dot(weighted, slid.T).max(axis=1).tolist()
         energies = (np.vecdot(weighted, slopes.reshape(SHAPES, -1)) + 1e-9).tolist()
-        own = float(np.vdot(slid[SLIDE] * weights, slid[SLIDE])) + 1e-9
+        middle = slid[SLIDE].reshape(len(wave), -1)
+        own = float(np.vdot(middle * weights, middle)) + 1e-9
         pairs = [
             (min(1.0, product / math.sqrt(energy * own)), math.log(max(0.05, product / energy)))
             if shape.weight > 1.5
@@ -126,11 +133,11 @@ class Templates:
             lead = lead[step : step + WIDTH]
             energy, usual_energy = lead.dot(lead), shown.dot(shown)
         else:
-            slid, weighted = sighting.slid(), template * weights
-            products = slid.reshape(len(slid), -1).dot(weighted.ravel()).tolist()
+            slid, weighted = sighting.slid(), (template * weights).ravel()
+            products = slid.dot(weighted).tolist()
             step, offset = _best_step(products)
-            energy = np.vdot(slid[step] * weights, slid[step])
-            usual_energy = np.vdot(weighted, template)
+            energy = (wave[:, step : step + WIDTH] * weights).ravel().dot(slid[step])
+            usual_energy = weighted.dot(template.ravel())
         size, usual_size = math.sqrt(energy) + 1e-6, math.sqrt(usual_energy) + 1e-6
         fit = min(1.0, products[step] / (size * usual_size))
         timed_by_usual = offset + usual.peak_offset
@@ -153,9 +160,9 @@ class Templates:
     def _search(self, sighting: Sighting, size: float, fit_to_usual: float) -> tuple[int, float]:
         """The template that a beat belongs to, a new one if need be, and how it lies on it."""
         weighted = (self._waves * sighting.weights).reshape(SHAPES, -1)
-        products = weighted.dot(sighting.slid().reshape(2 * SLIDE + 1, -1).T)
+        products = weighted.dot(sighting.slid().T)
         energies = np.vecdot(weighted, self._waves.reshape(SHAPES, -1)) + 1e-12
-        fits = (products.max(axis=1) / np.sqrt(energies)).tolist()
+        fits = (np.maximum.reduce(products, 1) / np.sqrt(energies)).tolist()
         best = max(fits)
         if best >= SAME_SHAPE * size:
             # The usual shape keeps the beats that fit it nearly as well as they fit a rarer one.
@@ -186,7 +193,8 @@ class Templates:
         shape, template = self._shapes[own], self._waves[own]
         # Aligned to a fraction of a sample, or the template's peak would wander.
         step = min(2 * SLIDE - 1, math.floor(SLIDE + offset))
-        before, after = (sighting.wave[:, n : n + WIDTH] for n in (step, step + 1))
+        both = sighting.wave[:, step : step + WIDTH + 1]
+        before, after = both[:, :-1], both[:, 1:]
         wave = before + (SLIDE + offset - step) * (after - before)
         template += (wave - template) / min(shape.beats, SETTLED_BEATS)
         if shape.beats <= 4 or shape.beats % 16 == 0:

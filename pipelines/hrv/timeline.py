@@ -50,7 +50,7 @@ class Timeline:
         events: list[Beat | Relabel | Second | Missing] = []
         seconds: dict[tuple[float, float], bool] = {}
         for finding in batch.findings:
-            if isinstance(finding, Beat | Relabel):
+            if isinstance(finding, (Beat, Relabel)):
                 events.append(finding)
             elif isinstance(finding, Quality):
                 key = finding.known_s, finding.time_s

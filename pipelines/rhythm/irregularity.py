@@ -9,10 +9,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pipelines.rhythm.network import Layer, Network, Singles, load_weights
+from pipelines.rhythm.network import Layer, Network, Singles
 from pipelines.signals import Floats
+from pipelines.weights import load_weights
 
-WEIGHTS = "irregularity.npz"
+WEIGHTS = "rhythm/irregularity.npz"
 WINDOW = 96  # intervals
 LAYERS = (
     Layer(4, 32, 5),

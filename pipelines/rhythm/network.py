@@ -1,13 +1,12 @@
-"""Runs a small convolutional network over one window at a time.
+"""Runs a small convolutional network over a window, or a stack of them.
 
-Windows are never batched, so the arithmetic does not depend on how the signal was cut.
+Each window has matrix products of its own, so no result depends on what it is stacked with.
 benchmarks/rhythm/torch_network.py builds the same layers from the same description.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from importlib.resources import files
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,16 +43,26 @@ class Network:
 
     def __call__(self, values: Singles) -> Singles:
         """A row a time step and a column a feature, in and out."""
+        values = np.ascontiguousarray(values, np.float32)
         for layer, kernel, bias in self._steps:
-            padded = np.zeros((len(values) + 1, layer.inputs), np.float32)
-            padded[:-1] = values
-            rows = _rows(layer, len(values))
-            result = padded.take(rows, axis=0).reshape(len(rows), -1) @ kernel
+            result = _under_taps(layer, values) @ kernel
             result += bias
-            if not layer.linear:
-                np.maximum(result, 0, out=result)
-            values = values + result if layer.residual else result
+            if not layer.linear:  # numpy is slower against a plain 0
+                np.maximum(result, np.zeros(result.shape[-2:], np.float32), out=result)
+            if layer.residual:
+                result += values
+            values = result
         return values
+
+
+def _under_taps(layer: Layer, values: Singles) -> Singles:
+    if layer.taps == layer.stride == 1:
+        return values
+    *stack, length, _ = values.shape
+    padded = np.zeros((*stack, length + 1, layer.inputs), np.float32)
+    padded[..., :-1, :] = values
+    rows = _rows(layer, length)
+    return padded.take(rows, axis=-2).reshape(*stack, len(rows), -1)
 
 
 @lru_cache(maxsize=256)
@@ -62,9 +71,3 @@ def _rows(layer: Layer, length: int) -> NDArray[np.intp]:
     starts = np.arange(length // layer.stride) * layer.stride - layer.padding
     rows = starts[:, None] + np.arange(layer.taps) * layer.dilation
     return np.where((rows < 0) | (rows >= length), length, rows)
-
-
-@cache
-def load_weights(file_name: str) -> Mapping[str, Singles]:
-    with (files("pipelines.rhythm") / file_name).open("rb") as file, np.load(file) as arrays:
-        return {name: arrays[name].astype(np.float32) for name in arrays}

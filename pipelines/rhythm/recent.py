@@ -100,7 +100,7 @@ class RecentEcg:
                 break
             if start < end:
                 rows = (block.counts if raw else block.values)[start - offset : end - offset]
-                result[:, start:end] = rows[:, self._columns].T
+                result[:, start:end] = rows.T[self._columns]
                 present[start:end] = True
         return result, present
 

@@ -97,7 +97,10 @@ class Stillness:
 
     def _height_of(self, beat: Beat) -> Floats | None:
         leads = self._ecg.leads(min(beat.time_s + self._ecg.delay_s + 0.12, beat.known_s), 0.24)
-        return None if leads is None else np.ptp(self._bins(leads).mean(axis=2), axis=1)
+        if leads is None:
+            return None
+        means = (self._bins(leads).sum(axis=2) / self._bin).tolist()
+        return np.array([max(lead) - min(lead) for lead in means])
 
     def _bins(self, leads: Floats) -> Floats:
         count = leads.shape[1] // self._bin

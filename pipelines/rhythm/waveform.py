@@ -13,10 +13,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from pipelines.numerics import cosine_spectrum, from_cosine_spectrum
-from pipelines.rhythm.network import Layer, Network, Singles, load_weights
+from pipelines.rhythm.network import Layer, Network, Singles
 from pipelines.signals import Floats
+from pipelines.weights import load_weights
 
-WEIGHTS = "waveform.npz"
+WEIGHTS = "rhythm/waveform.npz"
 FRAME_S = 0.2
 FRAMES = 32
 WINDOW_S = FRAMES * FRAME_S
@@ -63,5 +64,5 @@ class Waveform:
 
     def log_odds(self, leads: Singles) -> Singles:
         """From `band_limited` leads, a row a frame: any ventricular rhythm, and fibrillation."""
-        codes = np.array([self._lead(lead[:, None]) for lead in normalised(leads)])
+        codes = self._lead(normalised(leads)[..., None])
         return self._joint(np.hstack([codes.mean(axis=0), codes.max(axis=0)]))

@@ -96,7 +96,7 @@ class Rules(Stage):
     def feed(self, batch: Batch) -> list[Finding]:
         self._gaps = [gap for gap in self._gaps if gap.end_s + _GAP_SHADOW_S >= self._now_s]
         self._gaps += [piece for piece in batch.pieces if isinstance(piece, Break)]
-        relevant = [f for f in batch.findings if isinstance(f, Readings | HrvWindow | NodeWindow)]
+        relevant = [f for f in batch.findings if isinstance(f, (Readings, HrvWindow, NodeWindow))]
         for known_s, together in groupby(relevant, key=attrgetter("known_s")):
             self._run_timers(known_s)
             self._take(list(together), known_s)
@@ -144,6 +144,8 @@ class Rules(Stage):
             del self._courses[rule.name]
 
     def _run_timers(self, before_s: float, latest_s: float = math.inf) -> None:
+        if not self._courses:
+            return
         due = [c for c in self._courses.values() if c.deadline_s < before_s]
         for course in sorted(due, key=attrgetter("deadline_s")):
             # At the end of the signal, a rule that has lapsed is over; a hold is not met.

@@ -1,6 +1,7 @@
 """The power-saving transmit policy: a summary of every window, and raw signal when called for."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -42,7 +43,7 @@ class TransmitPolicy(Stage):
         self._settings = settings
         self._size = RawSize(context.streams)
         self._next: int | None = None  # the window to close next
-        self._windows: dict[int, _Window] = {}
+        self._windows: defaultdict[int, _Window] = defaultdict(_Window)
         self._episodes: dict[tuple[str, float], Episode] = {}
         self._sent: list[tuple[float, float]] = []
         self._raw_bytes = 0
@@ -62,7 +63,7 @@ class TransmitPolicy(Stage):
             start_s = min((piece.start_s for piece in batch.pieces), default=batch.until_s)
             self._next = max(0, int(start_s // WINDOW_S))
         for finding in batch.findings:
-            if isinstance(finding, Beat | HrvWindow | Episode | NodeWindow):
+            if isinstance(finding, (Beat, HrvWindow, Episode, NodeWindow)):
                 self._close_before(finding.known_s)
                 self._take(finding)
         self._close_before(batch.until_s)
@@ -96,7 +97,7 @@ class TransmitPolicy(Stage):
         self._episodes[key] = episode
 
     def _window_at(self, time_s: float) -> _Window:
-        return self._windows.setdefault(int(time_s // WINDOW_S), _Window())
+        return self._windows[int(time_s // WINDOW_S)]
 
     def _close_before(self, time_s: float) -> None:
         while (
@@ -120,7 +121,7 @@ class TransmitPolicy(Stage):
             if last_s <= end_s:
                 del self._episodes[episode.name, episode.onset_s]
 
-        window = self._windows.get(number, _Window())
+        window = self._windows[number]
         rate = 60_000 * window.intervals / window.intervals_ms if window.intervals_ms else None
         figures = {"heart_rate_bpm": rate} | window.figures
         brief = summary.Summary(number, round(end_s - start_s), window.beats, bool(inside), figures)
@@ -136,7 +137,8 @@ class TransmitPolicy(Stage):
             )
         )
         self._next, self._raw_bytes = number + 1, 0
-        self._windows = {n: later for n, later in self._windows.items() if n > number}
+        for closed in [n for n in self._windows if n <= number]:
+            del self._windows[closed]
         self._sent = [span for span in self._sent if span[1] > end_s - _REACH_BACK_S]
         self._size.forget_before(end_s - _REACH_BACK_S)
 

@@ -17,9 +17,10 @@ _REACH = round(44 / STEP_MS)
 
 def likeness(waves: Floats) -> float:
     """The typical row's correlation with the average."""
-    average = waves.mean(axis=0)
-    norms = np.sqrt((waves * waves).sum(axis=1) * (average @ average))
-    return float(np.sort(waves @ average / (norms + 1e-30))[len(waves) // 2])
+    total = np.add.reduce(waves)
+    norms = np.sqrt(np.vecdot(waves, waves) * total.dot(total))
+    each: list[float] = (np.vecdot(waves, total) / (norms + 1e-30)).tolist()
+    return sorted(each)[len(waves) // 2]
 
 
 def line_up(beats: Floats, row: int, rr_ms: float) -> None:

@@ -58,8 +58,8 @@ class Ensemble:
         self.rr_ms = 1000.0
 
     def rows_of(self, ecg: Floats, sensors: Floats) -> Floats:
-        loud = [] if self._sites.loudness is None else [sounds.loudness(sensors[0])]
-        return np.vstack([ecg, sensors, *loud])
+        loud = [] if self._sites.loudness is None else [sounds.loudness(sensors[0])[None]]
+        return np.concatenate([ecg, sensors, *loud])
 
     @property
     def ready(self) -> bool:
@@ -104,7 +104,8 @@ class Ensemble:
         # An ectopic beat that nobody labelled would bend the average's Q.
         qrs = beats[:, 0, to_index(-80) : to_index(80)]
         misfit = np.abs(qrs - qrs.mean(axis=0)).sum(axis=1)
-        beats = beats[misfit <= 3 * median(misfit.tolist())]
+        if not (usual := misfit <= 3 * median(misfit.tolist())).all():
+            beats = beats[usual]
         alignment.line_up(beats, self._sites.aortic, self.rr_ms)
         chosen = self._choose(beats)
         self._toss_ups.append(chosen is Reason.TOSS_UP)

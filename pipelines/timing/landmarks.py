@@ -5,7 +5,8 @@ follow the heart rate and reach as far as a failing heart needs, and the first f
 as deep as the deepest is taken, because the chest rings on after each event.
 """
 
-from dataclasses import dataclass
+from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +48,7 @@ ONE_SENSOR = Sites(1, 1, 1, loudness=2)
 VEST = Sites(1, 2, 3)
 
 
-@dataclass(frozen=True, slots=True)
-class _Peak:
+class _Peak(NamedTuple):
     ms: float
     fall: float
 
@@ -69,11 +69,11 @@ def locate(
     """`followed` says that beats have fitted ever since `usual` was found."""
     loud = None if sites.loudness is None else average[sites.loudness]
     q, s = _q_and_s(average[0])
-    aortic = _peaks(average[sites.aortic])
+    aortic = _peaks(average[sites.aortic], q, _LAST_MS)
     earliest, latest = q + PEP_MS[0] + 5, q + min(PEP_MS[1], 0.3 * rr_ms)
     mc = None
     if sites is VEST:
-        mc = _first_deep(_within(_peaks(average[sites.mitral]), q, q + 120))
+        mc = _first_deep(_peaks(average[sites.mitral], q, q + 120))
         earliest = max(earliest, mc.ms + 10) if mc else earliest
     openings = _within(aortic, earliest, latest)
     if loud is not None:
@@ -127,14 +127,14 @@ def _confirmed_closure(aortic: list[_Peak], tricuspid: Floats) -> _Peak | None:
     prominent = [peak for peak in aortic if peak.fall >= _PROMINENT * deepest]
     if not prominent:
         return None
-    heard = _first_deep(_within(_peaks(tricuspid), prominent[0].ms - 4, prominent[-1].ms + 60))
+    heard = _first_deep(_peaks(tricuspid, prominent[0].ms - 4, prominent[-1].ms + 60))
     before = _within(prominent, heard.ms - 60, heard.ms + 4) if heard else []
     return before[-1] if before else None
 
 
 def _q_and_s(ecg: Floats) -> tuple[float, float | None]:
     """Where the main wave's two flanks level off: the valleys, or the corners if it has none."""
-    level = ecg - np.median(ecg[to_index(-120) : to_index(120)])
+    level = ecg - median(ecg[to_index(-120) : to_index(120)].tolist())
     # A detector may mark a deep S instead of R. Only a complex with no R to speak of is flipped.
     first, near = to_index(-50), level[to_index(-50) : to_index(30)]
     upright = level if near.max() >= -_SMALLEST_R * near.min() else -level
@@ -157,15 +157,16 @@ def _foot(flank: Floats) -> float | None:
     return float(end - 0.5 + (fall[end - 1] - level) / (fall[end - 1] - fall[end]))
 
 
-def _peaks(wave: Floats) -> list[_Peak]:
+def _peaks(wave: Floats, start_ms: float, end_ms: float) -> list[_Peak]:
     rising = wave[1:] > wave[:-1]
-    turns = np.flatnonzero(rising[1:] != rising[:-1]) + 1
-    values = wave.tolist()
-    return [
+    turns = ((rising[1:] != rising[:-1]).nonzero()[0] + 1).tolist()
+    values, first, last = wave.tolist(), to_index(start_ms) - 1, to_index(end_ms) + 1
+    near = [
         _Peak(to_ms(top + vertex(*values[top - 1 : top + 2])), values[top] - values[bottom])
-        for top, bottom in zip(turns.tolist(), turns[1:].tolist(), strict=False)
-        if values[top] > values[bottom]
+        for top, bottom in pairwise(turns)
+        if first <= top <= last and values[top] > values[bottom]
     ]
+    return _within(near, start_ms, end_ms)
 
 
 def _within(peaks: list[_Peak], start_ms: float, end_ms: float) -> list[_Peak]:

@@ -5,8 +5,9 @@ and puts every beat on one grid with its R peak at the same index, whatever the 
 """
 
 import math
-from dataclasses import dataclass
+from collections import deque
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +35,7 @@ def to_index(ms: float) -> int:
     return R_INDEX + round(ms / STEP_MS)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Segment:
+class Segment(NamedTuple):
     """One beat of some channels: a row a channel."""
 
     raw: Floats  # at the stream's own rate
@@ -45,31 +45,61 @@ class Segment:
     sway: float  # the strongest channel's RMS below the band, which is the body's movement
 
 
+class Cutting(NamedTuple):
+    raw: Floats
+    kind: Kind
+    rate_hz: float
+    late: float  # the beat begins this fraction of a sample after `raw` does
+
+
+def filtered(*cuttings: Cutting) -> list[Segment]:
+    """Those that were sampled together are filtered together, which costs little more than one."""
+    _, _, rate_hz, late = cuttings[0]
+    if any(each.rate_hz != rate_hz or each.late != late for each in cuttings):
+        return [filtered(each)[0] for each in cuttings]
+    kinds = tuple(each.kind for each in cuttings for _ in range(len(each.raw)))
+    line, taper, radians, gains, swaying = _design(kinds, rate_hz)
+    level = np.concatenate([each.raw for each in cuttings])
+    level -= level[:, :1].copy()  # so that a flat line comes out as exactly nothing
+    level -= level.dot(line.T).dot(line)
+    spectrum = np.fft.rfft(level * taper)[:, : len(radians)]
+    grid = np.fft.irfft(spectrum * gains * np.exp(1j * late * radians), GRID)
+    sways = np.vecdot(np.square(spectrum.view(np.float64)), swaying).tolist()
+    segments, start, r_sample = [], 0, late + BEFORE_R_S * rate_hz
+    for each in cuttings:
+        own = slice(start, start := start + len(each.raw))
+        segments.append(Segment(each.raw, rate_hz, r_sample, grid[own], max(sways[own]) ** 0.5))
+    return segments
+
+
 @cache
-def _design(kind: Kind, rate_hz: float) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+def _design(kinds: tuple[Kind, ...], rate_hz: float) -> tuple[Floats, ...]:
     count = round(SPAN_S * rate_hz)
     times_s = np.arange(count) / rate_hz
     edge = np.minimum(1, np.minimum(times_s, times_s[::-1]) / _TAPER_S)
     ramp = times_s - times_s.mean()
+    line = np.array([np.full(count, count**-0.5), ramp / np.linalg.norm(ramp)])
     frequencies_hz = np.fft.rfftfreq(count, 1 / rate_hz)[: GRID // 2].astype(np.float64)
-    low_hz, high_hz = _BANDS_HZ[kind]
+    low_hz, high_hz = np.array([_BANDS_HZ[kind] for kind in kinds]).T[..., None]
     below = 1 / (1 + (frequencies_hz / low_hz) ** 4)
-    gain = (1 - below) / (1 + (frequencies_hz / high_hz) ** 8)
+    gains = (1 - below) / (1 + (frequencies_hz / high_hz) ** 8)
     for mains_hz in _MAINS_HZ:
-        gain *= 1 - np.exp(-(((frequencies_hz - mains_hz) / 1.8) ** 4))
-    taper = np.sin(np.pi / 2 * edge) ** 2
-    return ramp / np.linalg.norm(ramp), taper, frequencies_hz, gain * GRID / count, below / count
+        gains *= 1 - np.exp(-(((frequencies_hz - mains_hz) / 1.8) ** 4))
+    swaying = 2 * (below.repeat(2, axis=1) / count) ** 2  # of each real and imaginary part
+    taper, radians = np.sin(np.pi / 2 * edge) ** 2, 2 * np.pi * frequencies_hz / rate_hz
+    return line, taper, radians, gains * GRID / count, swaying
 
 
 class History:
-    """The recent samples of some columns of one stream, as runs without a gap."""
+    """The recent samples of some columns of one stream, in the pieces in which they came."""
 
     def __init__(self, stream: Stream, kind: Kind, columns: list[int]) -> None:
         assert stream.rate_hz is not None
         self._stream, self._kind, self._columns = stream, kind, columns
         self._rate_hz = stream.rate_hz
-        self._runs: list[tuple[int, Floats]] = []
+        self._pieces: deque[tuple[int, Floats]] = deque()  # a first index, and a row a column
         self._stamps: list[tuple[float, float]] = []  # a time, and the device's clock less that
+        self._kept = 0  # earlier samples count as gone, however the pieces were cut
         self._delay_s = 0.0
         self.end_s = stream.start_s
 
@@ -78,23 +108,17 @@ class History:
             if not isinstance(piece, Samples):
                 self.end_s = piece.end_s
                 continue
-            first, values = piece.first, piece.values[:, self._columns]
-            if self._runs and self._runs[-1][0] + len(self._runs[-1][1]) == first:
-                first, earlier = self._runs.pop()
-                values = np.concatenate([earlier, values])
-            self._runs.append((first, values))
+            self._pieces.append((piece.first, piece.values.T.take(self._columns, axis=0)))
             if piece.stamp_s is not None:
                 self._stamps.append((piece.start_s, piece.stamp_s - piece.start_s))
             self._delay_s = piece.delay_s
-            self.end_s = self._stream.time_of(first + len(values))
+            self.end_s = self._stream.time_of(piece.first + len(piece.values))
 
     def forget(self, before_s: float) -> None:
         keep = math.floor((before_s - self._stream.start_s) * self._rate_hz)
-        self._runs = [
-            (max(first, keep), values[max(0, keep - first) :])
-            for first, values in self._runs
-            if first + len(values) > keep
-        ]
+        self._kept = max(self._kept, keep)
+        while self._pieces and self._pieces[0][0] + self._pieces[0][1].shape[1] <= keep:
+            self._pieces.popleft()
         while len(self._stamps) > 1 and self._stamps[1][0] <= before_s:
             del self._stamps[0]
 
@@ -112,21 +136,20 @@ class History:
         """When the last sample of this beat's segment will have come."""
         return r_s - BEFORE_R_S + SPAN_S + self._delay_s + 1 / self._rate_hz
 
-    def cut(self, r_s: float, rows: slice = slice(None)) -> Segment | None:
+    def cut(self, r_s: float, rows: slice = slice(None)) -> Cutting | None:
         """Of these among its columns. None if any of the beat is missing."""
-        ramp, taper, frequencies_hz, gain, below = _design(self._kind, self._rate_hz)
         start = (r_s - BEFORE_R_S + self._delay_s - self._stream.start_s) * self._rate_hz
         first = round(start)
-        for run_first, values in self._runs:
-            if run_first <= first <= run_first + len(values) - len(ramp):
-                raw = values[first - run_first :][: len(ramp), rows].T.copy()
+        raw = self._read(first, first + round(SPAN_S * self._rate_hz), rows)
+        return None if raw is None else Cutting(raw, self._kind, self._rate_hz, start - first)
+
+    def _read(self, first: int, stop: int, rows: slice) -> Floats | None:
+        parts = []
+        for start, values in reversed(self._pieces):
+            if start < stop:
+                parts.append(values[rows, max(0, first - start) : stop - start])
+            if start <= first:
                 break
-        else:
+        if first < self._kept or sum(part.shape[1] for part in parts) < stop - first:
             return None
-        level = raw - raw.mean(axis=1, keepdims=True)
-        level -= (level @ ramp)[:, None] * ramp
-        spectrum = np.fft.rfft(level * taper)[:, : len(gain)]
-        late_s = (start - first) / self._rate_hz
-        grid = np.fft.irfft(spectrum * (gain * np.exp(2j * np.pi * late_s * frequencies_hz)), GRID)
-        sway = math.sqrt(2 * (np.abs(spectrum * below) ** 2).sum(axis=1).max())
-        return Segment(raw, self._rate_hz, start - first + BEFORE_R_S * self._rate_hz, grid, sway)
+        return np.concatenate(parts[::-1], axis=1)

@@ -16,7 +16,7 @@ from pipelines.timing.findings import BeatTiming, TimingWindow
 from pipelines.timing.landmarks import ONE_SENSOR, VEST
 from pipelines.timing.lead_choice import LeadChoice
 from pipelines.timing.lvef import STUDY_CC_LIMIT, HighCcWarning
-from pipelines.timing.segments import MAX_DRIFT_S, History
+from pipelines.timing.segments import MAX_DRIFT_S, History, filtered
 from pipelines.timing.sensors import VEST_CHANNELS, chest_sensors
 from pipelines.timing.timer import BeatTimer
 from pipelines.timing.windows import Windows
@@ -160,12 +160,12 @@ class CardiacTiming(Stage):
         self._catch_up(now_s)
         self._windows.count(beat.time_s, beat.rr_ms)
         felt_s = self._mcg.time_here(beat.time_s, self._ecg)
-        if felt_s is None or beat.known_s - beat.time_s > _MAX_LATE_S:
-            ecg = mcg = None
-        else:
+        ecg = mcg = None
+        if felt_s is not None and beat.known_s - beat.time_s <= _MAX_LATE_S:
             lead = self._leads.lead()
-            ecg = self._ecg.cut(beat.time_s, slice(lead, lead + 1))
-            mcg = self._mcg.cut(felt_s)
+            seen, felt = self._ecg.cut(beat.time_s, slice(lead, lead + 1)), self._mcg.cut(felt_s)
+            if seen and felt:
+                ecg, mcg = filtered(seen, felt)
         self._timer.add(beat, ecg, mcg, moving=self._moving)
 
     def _release(self, now_s: float, *, everything: bool = False) -> list[BeatTiming]:

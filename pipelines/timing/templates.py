@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,68 +61,64 @@ def _weights(length: int) -> Floats:
 
 
 class _Template:
-    """The average's shape around one point."""
+    """The average's shape around one point, in one row of a beat."""
 
-    def __init__(self, wave: Floats, at_ms: float, search: _Search) -> None:
+    def __init__(self, average: Floats, row: int, at_ms: float, search: _Search) -> None:
+        wave = average[row]
         start, end = to_index(at_ms - search.before_ms), to_index(at_ms + search.after_ms) + 1
         start = max(start, 1)
-        self._reach = min(round(search.reach_ms / STEP_MS), start, len(wave) - end)
+        self.reach = min(round(search.reach_ms / STEP_MS), start, len(wave) - end)
         self._at_ms, self._min_match = at_ms, search.min_match
-        self._nearness = _nearness(self._reach)
-        self._searched = slice(start - self._reach, end + self._reach)
-        self._weights = _weights(end - start)
-        shape = wave[start:end] - wave[start:end] @ self._weights
-        self._kernel = shape * self._weights
-        self._rms = math.sqrt(shape @ self._kernel)
+        self.searched = row, slice(start - self.reach, end + self.reach)
+        self.weights = _weights(end - start)
+        shape = wave[start:end] - wave[start:end].dot(self.weights)
+        self.kernel = shape * self.weights
+        self.rms = math.sqrt(shape.dot(self.kernel))
 
-    def find(self, wave: Floats) -> float | None:
-        """The point's time in this beat, or None if nothing there resembles the average."""
-        stretch = wave[self._searched]
-        mean = np.correlate(stretch, self._weights)
-        variance = np.correlate(stretch * stretch, self._weights) - mean * mean
-        rms = np.sqrt(np.maximum(variance, 0)) + 1e-12
-        match = np.correlate(stretch, self._kernel) / rms
-        # A faint ripple of the right shape must not beat the wave itself.
-        best = int((match * np.minimum(rms, self._rms) * self._nearness).argmax())
+    def place(self, merits: list[float], match: list[float], rms: list[float]) -> float | None:
+        """From each lag's figures to the point's time, or None if nothing resembles the average."""
+        best = merits.index(max(merits))
         if not 0 < best < len(match) - 1:
             return None
-        best += int(match[best - 1 : best + 2].argmax()) - 1
-        if not 0 < best < len(match) - 1 or match[best] <= self._min_match * self._rms:
+        best = max((best - 1, best, best + 1), key=match.__getitem__)
+        if not 0 < best < len(match) - 1 or match[best] <= self._min_match * self.rms:
             return None
-        if not 0.3 < rms[best] / self._rms < 3:
+        if not 0.3 < rms[best] / self.rms < 3:
             return None
-        offset = min(1.0, max(-1.0, vertex(*match[best - 1 : best + 2].tolist())))
-        return self._at_ms + (best + offset - self._reach) * STEP_MS
+        offset = min(1.0, max(-1.0, vertex(*match[best - 1 : best + 2])))
+        return self._at_ms + (best + offset - self.reach) * STEP_MS
 
 
 class Templates:
     def __init__(self, average: Floats, points: Points, sites: Sites, likeness: Likeness) -> None:
-        ecg, mitral, aortic = average[0], average[sites.mitral], average[sites.aortic]
-        self._sites = sites
-        self._q = _Template(ecg, points.q, _Q)
-        self._ao = _Template(aortic, points.ao, _AO.among(likeness.opening))
-        self._ac_row, search = sites.aortic, _AC.among(likeness.closure)
+        closure = sites.aortic, _AC.among(likeness.closure)
         if sites.loudness is not None and likeness.sound_is_steadier:
-            self._ac_row, search = sites.loudness, _SECOND_SOUND
-        self._ac = _Template(average[self._ac_row], points.ac, search)
-        self._s = self._optional(ecg, points.s, _S)
-        self._mc = self._optional(mitral, points.mc, _MC)
-        self._ejection = self._optional(aortic, points.peak_ejection, _EJECTION)
-
-    @staticmethod
-    def _optional(wave: Floats, at_ms: float | None, search: _Search) -> _Template | None:
-        return None if at_ms is None else _Template(wave, at_ms, search)
+            closure = sites.loudness, _SECOND_SOUND
+        opening = sites.aortic, _AO.among(likeness.opening)
+        ways = (0, _Q), (0, _S), (sites.mitral, _MC), opening, (sites.aortic, _EJECTION), closure
+        self._templates = {
+            name: _Template(average, row, at_ms, search)
+            for name, at_ms, (row, search) in zip(points._fields, points, ways, strict=True)
+            if at_ms is not None
+        }
+        # The lags of all the points lie in one row, so that they are weighed at once.
+        lags = [(t.rms, _nearness(t.reach)) for t in self._templates.values()]
+        self._rms = np.array([rms for rms, _ in lags]).repeat([len(near) for _, near in lags])
+        self._nearness = np.concatenate([near for _, near in lags])
 
     def find(self, beat: Floats) -> Points | None:
-        ecg, mitral, aortic = beat[0], beat[self._sites.mitral], beat[self._sites.aortic]
-        q, ao, ac = self._q.find(ecg), self._ao.find(aortic), self._ac.find(beat[self._ac_row])
-        if q is None or ao is None or ac is None:
-            return None
-        return Points(
-            q,
-            self._s.find(ecg) if self._s else None,
-            self._mc.find(mitral) if self._mc else None,
-            ao,
-            self._ejection.find(aortic) if self._ejection else None,
-            ac,
-        )
+        squares, templates = beat * beat, self._templates.values()
+        sums = [np.correlate(beat[t.searched], t.weights) for t in templates]
+        sums += [np.correlate(squares[t.searched], t.weights) for t in templates]
+        sums += [np.correlate(beat[t.searched], t.kernel) for t in templates]
+        means, powers, products = np.concatenate(sums).reshape(3, -1)
+        spreads = np.sqrt(np.maximum(powers - means * means, 0)) + 1e-12
+        matches = products / spreads
+        # A faint ripple of the right shape must not beat the wave itself.
+        merits = (matches * np.minimum(spreads, self._rms) * self._nearness).tolist()
+        match, rms, start = matches.tolist(), spreads.tolist(), 0
+        found: dict[str, Any] = dict.fromkeys(Points._fields)
+        for name, template in self._templates.items():
+            own = slice(start, start := start + 2 * template.reach + 1)
+            found[name] = template.place(merits[own], match[own], rms[own])
+        return None if None in (found["q"], found["ao"], found["ac"]) else Points(**found)
