@@ -94,11 +94,13 @@ class FrameFinder:
     def _take_unbroken(self, raw: Bytes, flow: Flow) -> list[Piece] | None:
         size, count = self._format.size, len(raw) // self._format.size
         frames = raw[: count * size].reshape(count, size)
-        if self._counter is None or not self._touching or not self._format.valid(frames).all():
+        if self._counter is None or not self._touching:
+            return None
+        if np.count_nonzero(self._format.valid(frames)) < count:
             return None
         counts, counters = self._format.decode(frames)
         expected = np.arange(self._counter + 1, self._counter + 1 + count) % self._format.modulus
-        if (counters != expected).any():
+        if np.count_nonzero(counters != expected):
             return None
         end = count * size
         if flow is Flow.RUNNING and self._format.header[:1] in self._pending[end - size + 1 : end]:

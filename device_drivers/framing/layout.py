@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_
 from typing import Literal, Protocol
 
 import numpy as np
@@ -98,15 +100,18 @@ class Layout:
         self._sign_bits = np.array([n.signed << 8 * n.width >> 1 for n in self._numbers])
 
     def valid(self, frames: Bytes) -> NDArray[np.bool_]:
-        valid = np.ones(len(frames), np.bool_)
-        for offset, byte, mask in self._marks:
-            valid &= (frames[:, offset] if mask == 0xFF else frames[:, offset] & mask) == byte
+        marks = [
+            (frames[:, offset] if mask == 0xFF else frames[:, offset] & mask) == byte
+            for offset, byte, mask in self._marks
+        ]
+        valid: NDArray[np.bool_] = reduce(and_, marks) if marks else np.ones(len(frames), np.bool_)
         if self._seal:
             valid[valid] = self._seal.holds(frames[valid])
         return valid
 
     def decode(self, frames: Bytes) -> tuple[Counts, Integers]:
-        numbers = ((frames @ self._weights).astype(np.int64) ^ self._sign_bits) - self._sign_bits
+        numbers = frames.astype(np.float64).dot(self._weights).astype(np.int64)
+        numbers = (numbers ^ self._sign_bits) - self._sign_bits
         return numbers[:, :-1].astype(np.int32), numbers[:, -1]
 
     def encode(self, counts: Counts, first: int) -> Bytes:

@@ -4,7 +4,10 @@ from typing import Protocol
 
 
 class ByteLink(Protocol):
-    """An open two-way pipe. Both methods raise LinkError once it is broken."""
+    """An open two-way pipe. Both methods raise LinkError once it is broken.
+
+    It may also have `waiting() -> bytes`, for what has arrived. That never waits.
+    """
 
     async def read(self) -> bytes:
         """Wait for data and return all that has arrived. Cancelling it loses nothing."""

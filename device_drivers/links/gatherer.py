@@ -2,17 +2,13 @@
 
 import asyncio
 import contextlib
-import math
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
+from functools import partial
 
 from device_drivers.links.byte_link import ByteLink
+from device_drivers.links.cadence import BATCH_S, SIP_S, call_together, following
 from device_drivers.links.errors import LinkError
 
-# Not a multiple of any round period of a sender, which would give every batch the same delay.
-_BATCH_S = 0.269
-# The kernel discards what a port holds when it is unplugged, so it is emptied more often than
-# it is decoded. All links use the same instants, and so share one wake-up.
-_SIP_S = _BATCH_S / 4
 _BUSY_BYTES = 1024  # a sip this large means that a terminal's 4 kB might not last a pause
 _QUIET_S = 0.15
 _MOST_BYTES = 65536
@@ -21,22 +17,25 @@ _MOST_BYTES = 65536
 class Gatherer:
     def __init__(self, link: ByteLink) -> None:
         self._link = link
+        self._waiting: Callable[[], bytes] = getattr(link, "waiting", bytes)
         self._loop = asyncio.get_running_loop()
         self._received = bytearray()
-        self._next_sip_s = 0.0
+        self._next_sip_s = self._end_s = 0.0
         self.arrived_s = self._loop.time()  # when the newest byte was read
         self.quiet = True  # whether the flow had paused when the last batch ended
 
     async def gather(self) -> bytes:
         """The next batch: empty if nothing came, and early if it ends a pause."""
-        end_s = self._loop.time() + _BATCH_S
+        self._end_s = following(self._loop.time(), BATCH_S) + SIP_S / 2
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(end_s + _SIP_S / 2):
-                while True:
-                    await asyncio.sleep(self._next_sip_s - self._loop.time())
-                    await self._sip()
-                    if self.quiet or self._next_sip_s > end_s or len(self._received) > _MOST_BYTES:
-                        break
+            while True:
+                skimmed: asyncio.Future[bool] = self._loop.create_future()
+                call_together(self._loop, self._next_sip_s, partial(self._skim, skimmed))
+                if not await skimmed:
+                    async with asyncio.timeout_at(self._end_s):
+                        await self._sip()
+                if self._is_complete():
+                    break
         self.quiet = self._loop.time() - self.arrived_s > _QUIET_S
         return self._take()
 
@@ -45,12 +44,34 @@ class Gatherer:
         await briefly(self._sip(), 0.02)
         return self._take()
 
+    def _is_complete(self) -> bool:
+        over = self._next_sip_s > self._end_s or self.arrived_s > self._end_s
+        return over or self.quiet or len(self._received) > _MOST_BYTES
+
+    def _skim(self, skimmed: asyncio.Future[bool]) -> None:
+        """Sip without waking the task, which costs more than reading, for as long as data waits."""
+        if skimmed.cancelled():
+            return
+        try:
+            data = self._waiting()
+        except Exception as error:  # a fault of this link must not skip the others
+            skimmed.set_exception(error)
+            return
+        if data:
+            self._keep(data)
+        if data and not self._is_complete():
+            call_together(self._loop, self._next_sip_s, partial(self._skim, skimmed))
+        else:
+            skimmed.set_result(bool(data))
+
     async def _sip(self) -> None:
-        data = await self._link.read()
+        self._keep(await self._link.read())
+
+    def _keep(self, data: bytes) -> None:
         self._received += data
         self.arrived_s = self._loop.time()
         if len(data) < _BUSY_BYTES:
-            self._next_sip_s = (math.floor(self.arrived_s / _SIP_S) + 1) * _SIP_S
+            self._next_sip_s = following(self.arrived_s, SIP_S)
 
     def _take(self) -> bytes:
         data = bytes(self._received)
@@ -80,7 +101,7 @@ async def discard(link: ByteLink, longest_s: float) -> None:
         while clock() < end_s:
             async with asyncio.timeout(_QUIET_S):
                 await link.read()
-            await asyncio.sleep(_SIP_S)
+            await asyncio.sleep(SIP_S)
 
 
 async def read_until(link: ByteLink, ending: bytes, wait_s: float, after: bytes = b"") -> bytes:

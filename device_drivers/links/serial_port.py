@@ -87,17 +87,19 @@ class SerialLink(asyncio.Protocol):
         self._lost = True
         self._changed.set()
 
-    async def read(self) -> bytes:
+    def waiting(self) -> bytes:
         self._transport.pause_reading()  # or it could find the port emptied, which means a hang-up
         self._take_waiting()
-        while not self._received:
+        data = bytes(self._received)
+        self._received.clear()
+        return data
+
+    async def read(self) -> bytes:
+        while not (data := self.waiting()):
             self._check_present()
             self._changed.clear()
             self._transport.resume_reading()
             await self._changed.wait()
-            self._take_waiting()
-        data = bytes(self._received)
-        self._received.clear()
         return data
 
     async def write(self, data: bytes) -> None:

@@ -8,6 +8,7 @@ from collections import Counter
 
 import structlog
 
+from device_drivers.links.cadence import nap
 from gateway.config.load import load_config
 from gateway.config.model import Config
 from gateway.daemon.config_watch import ConfigWatch
@@ -124,7 +125,7 @@ class Daemon:
             if (line := self._status_line()) != said:
                 systemd.notify(f"STATUS={line}")
                 said = line
-            await asyncio.sleep(min(_TICK_S, (period_s or 2) / 4))
+            await nap(min(_TICK_S, (period_s or 2) / 4))
 
     def _watch_store(self) -> None:
         store, alarms = self.hub.store, self.hub.alarms

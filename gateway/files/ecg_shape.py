@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its parts load on first use; they take a second, and most files need none
 
 from pipelines.signals import Floats
 
@@ -36,11 +36,13 @@ def shape_of(values: Floats, rate_hz: float) -> Shape:
     values = values[: len(values) // thinning * thinning].reshape(-1, thinning).mean(axis=1)
     rate_hz /= thinning
     centred = values - values.mean()
-    band, whole = (signal.sosfiltfilt(_band_pass(low, rate_hz), centred) for low in (10, 1))
-    size = np.sqrt(np.abs(ndimage.uniform_filter1d(band**2, max(2, round(0.06 * rate_hz)))))
+    band, whole = (scipy.signal.sosfiltfilt(_band_pass(low, rate_hz), centred) for low in (10, 1))
+    size = np.sqrt(np.abs(scipy.ndimage.uniform_filter1d(band**2, max(2, round(0.06 * rate_hz)))))
     reach = round(0.12 * rate_hz)
     inner = size[reach:-reach]
-    peaks, _ = signal.find_peaks(inner, 0.4 * np.quantile(inner, 0.98), distance=0.22 * rate_hz)
+    peaks, _ = scipy.signal.find_peaks(
+        inner, 0.4 * np.quantile(inner, 0.98), distance=0.22 * rate_hz
+    )
     if len(peaks) < _FEWEST_COMPLEXES:
         return Shape(is_other=bool(np.ptp(band) < 0.1 * np.ptp(whole)))
     peaks += reach
@@ -64,7 +66,7 @@ def shape_of(values: Floats, rate_hz: float) -> Shape:
 @lru_cache(maxsize=16)
 def _band_pass(low_hz: float, rate_hz: float) -> Floats:
     edges_hz = low_hz, min(25, 0.45 * rate_hz)
-    return np.asarray(signal.butter(3, edges_hz, "bandpass", fs=rate_hz, output="sos"))
+    return np.asarray(scipy.signal.butter(3, edges_hz, "bandpass", fs=rate_hz, output="sos"))
 
 
 def _likeness(complexes: Floats) -> float:

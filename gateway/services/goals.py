@@ -1,10 +1,10 @@
 """Keeps each wearer's progress for `status`, and sends reminders and milestones once each."""
 
-import asyncio
 from dataclasses import dataclass
 from datetime import date, datetime, tzinfo
 from typing import Any
 
+from device_drivers.links.cadence import nap
 from gateway.config.model import Config, DeviceConfig
 from gateway.history.progress import Progress, reminder_due
 from gateway.history.totals import weeks_of
@@ -116,4 +116,4 @@ async def serve(hub: Hub) -> None:
     with hub.subscribed(goals.listen):
         while True:
             await goals.tick()
-            await asyncio.sleep(_TICK_S)
+            await nap(_TICK_S)

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import structlog
 
+from device_drivers.links.cadence import nap
 from gateway.errors import HeartgateError
 from gateway.services.uplink.outbox import outbox_of
 from gateway.store import database, inspection, room, statements, upgrade
@@ -27,7 +28,8 @@ _SHORTEST_PAUSE_S = 0.05
 _PAUSE_FACTOR = 3  # times as long as a step took, which leaves the card to the recording
 _INSPECTION_PAUSE_S = 0.25  # after each megabyte
 _REST_BYTES_A_S = 100_000  # so 8 GB are read about once a day
-_SHORTEST_REST_S = 60.0
+_SHORTEST_REST_S = 600.0
+_RETRY_S = 10.0
 _REMEMBER_EVERY_STEPS = 256
 _POSITION_KEY = "inspected_to"
 
@@ -50,7 +52,7 @@ def _tell(hub: Hub, detail: str) -> None:
 async def _keep_count(hub: Hub, lost: asyncio.Event) -> NoReturn:
     store, marks = hub.store, Marks(hub.store.directory, hub.config.path)
     while not store.has_opened:
-        await asyncio.sleep(_TICK_S)
+        await nap(_TICK_S)
     if store.blocks_stored < (marked := marks.read()) and not store.databases_lost:
         store.losses.append(loss_of(store.directory, store.blocks_stored))
     due_s = 0.0
@@ -63,7 +65,7 @@ async def _keep_count(hub: Hub, lost: asyncio.Event) -> NoReturn:
             if time.monotonic() > due_s or (store.blocks_stored and not marked):
                 due_s, marked = time.monotonic() + _MARK_EVERY_S, store.blocks_stored
                 await asyncio.to_thread(marks.write, marked)
-            await asyncio.sleep(_TICK_S)
+            await nap(_TICK_S)
     finally:
         if not store.losses:  # or else the next start tells of them
             marks.write(store.blocks_stored)
@@ -80,7 +82,7 @@ async def _keep_whole(hub: Hub, lost: asyncio.Event) -> NoReturn:
             await _inspect(hub)
         except (sqlite3.Error, HeartgateError, OSError) as error:  # the store raises the alarm
             log.debug("the store's upkeep must wait", cause=str(error))
-            await sleep_or_wake(lost, _SHORTEST_REST_S / 6)
+            await sleep_or_wake(lost, _RETRY_S)
         else:
             rest_s = store.status()["size_bytes"] / _REST_BYTES_A_S
             await sleep_or_wake(lost, max(_SHORTEST_REST_S, rest_s))

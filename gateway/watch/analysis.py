@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from inspect import GEN_RUNNING, getgeneratorstate
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gateway.watch.health import Health
 from gateway.watch.pace import LATE_S
 from gateway.watch.turns import Turns
 from pipelines.findings import Beat, BeatLabel, Episode, Finding
-from pipelines.pipeline import Pipeline
+from pipelines.pipeline import Piecemeal, Pipeline
 from pipelines.pulse import Pulse
 from pipelines.signals import UNSEEN, Block, Gap, Stream, primary_stream
 from pipelines.stage import Context
@@ -54,7 +54,7 @@ class Analysis:
         self._waiting_values = self._waiting_rows = 0
         self._calm_s = -np.inf  # the last beat that was not ventricular
         self._due_s: float | None = None  # when the step in hand should be over
-        self._working = False
+        self._latest_step: Piecemeal[Outcome] | None = None
         self._overdue_looks = 0
         self._wake = asyncio.Event()
         self._wake_timer: asyncio.TimerHandle | None = None
@@ -63,6 +63,11 @@ class Analysis:
     @property
     def behind_s(self) -> float:
         return 0.0 if self._due_s is None else max(0.0, self._now_s() - self._due_s)
+
+    @property
+    def _working(self) -> bool:
+        step = self._latest_step
+        return step is not None and getgeneratorstate(step) == GEN_RUNNING
 
     def is_hung(self) -> bool:
         """Ask at each tick. One that only waits for its turn is late, not hung."""
@@ -118,9 +123,9 @@ class Analysis:
             self._due_s = self._now_s() + min(length_s, 300) / _SLOWEST_SPEED
             self._pieces, self._given = [], []
             self._waiting_values = self._waiting_rows = 0
+            self._latest_step = self._step(context, standing, self._health.resting(), given, final)
             try:
-                step = partial(self._step, context, standing, self._health.resting(), given, final)
-                outcome = await turns.run(step)
+                outcome = await turns.run(self._latest_step)
             except Exception as error:
                 self._health.stage_failed("pipeline", error)
                 outcome = None
@@ -155,16 +160,12 @@ class Analysis:
         resting: frozenset[str],
         given: list[Finding],
         final: bool,
-    ) -> Outcome:
-        self._working = True
-        try:
-            pipeline = self._tuned(context, standing, resting)
-            for finding in given:
-                pipeline.expect(finding)
-            before = pipeline.pulse.latest
-            findings = pipeline.feed(_joined(self._in_hand), final=final)
-        finally:
-            self._working = False
+    ) -> Piecemeal[Outcome]:
+        pipeline = self._tuned(context, standing, resting)
+        for finding in given:
+            pipeline.expect(finding)
+        before = pipeline.pulse.latest
+        findings = yield from pipeline.feeding(_joined(self._in_hand), final=final)
         pulse = None if pipeline.pulse.latest is before else pipeline.pulse.latest
         return Outcome(findings, pulse, pipeline.pulse.last_beat_s)
 

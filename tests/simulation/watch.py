@@ -26,6 +26,7 @@ from gateway.store.statements import Event
 from gateway.watch.fleet import Fleet
 from gateway.watch.hub import Hub
 from pipelines.catalog import stage_class
+from pipelines.pipeline import in_one_go
 from tests.simulation.virtual_time import VirtualClock, VirtualLoop
 from tests.simulation.world import CALM_S, LENGTH_S, Simulated, World
 
@@ -78,8 +79,8 @@ class _Turns:
             return await self._hang(job)
         if self._world.has("stage error") and self._dice.random() < 0.3:
             with mock.patch.object(stage_class(self._stage), "feed", side_effect=RuntimeError):
-                return job()
-        return job()
+                return in_one_go(job)
+        return in_one_go(job)
 
     async def _hang(self, job):
         stuck, released, results = threading.Event(), threading.Event(), []
@@ -91,7 +92,7 @@ class _Turns:
 
         def work():
             with suppress(SystemExit):
-                results.append(job())
+                results.append(in_one_go(job))
             stuck.set()
 
         with mock.patch.object(stage_class(self._stage), "feed", hang):

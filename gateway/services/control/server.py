@@ -10,6 +10,7 @@ from typing import Any
 
 import structlog
 
+from device_drivers.links.cadence import nap
 from gateway.errors import InputError
 from gateway.services.control.address import (
     SOCKET_NAME,
@@ -50,7 +51,7 @@ async def serve(hub: Hub) -> None:
                 await _listen_at(path, _replying(answer))
             except OSError as error:  # the store raises the alarm
                 log.debug("no control socket in the storage directory", cause=str(error))
-                await asyncio.sleep(_LOOK_EVERY_S)
+                await nap(_LOOK_EVERY_S)
 
 
 async def _listen_at(path: Path, handler: Handler) -> None:
@@ -64,7 +65,7 @@ async def _listen_at(path: Path, handler: Handler) -> None:
         path.chmod(0o600)
         stack.callback((await asyncio.start_unix_server(handler, sock=listener)).close)
         while path.exists():
-            await asyncio.sleep(_LOOK_EVERY_S)
+            await nap(_LOOK_EVERY_S)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The service that fills the outbox. It runs whether or not an uplink is set."""
 
 import asyncio
+import math
 import sqlite3
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
@@ -21,7 +22,8 @@ from gateway.store import statements
 from gateway.store.reader import Reader
 from gateway.store.statements import Event, Statement
 from gateway.system.backoff import sleep_or_wake
-from gateway.system.periods import DAY_S, Period
+from gateway.system.local_time import whole_day
+from gateway.system.periods import Period
 from gateway.watch.hub import FindingsUpdate, Hub, Update
 from pipelines.rules.findings import RawSpan, Transmission
 
@@ -77,7 +79,7 @@ class Filler:
     def __init__(self, hub: Hub, outbox: Outbox) -> None:
         self._hub, self._outbox = hub, outbox
         self._started_s = hub.clock.boot_s()
-        self._activity_due_s = self._started_s
+        self._activity_s = -math.inf  # when it was last looked up
         self._leftovers_ended = False
 
     def listen(self, update: Update) -> None:
@@ -94,10 +96,11 @@ class Filler:
             for event in await self._hub.read(Reader.ended_unannounced):
                 self._queue_alarm(event)
             self._leftovers_ended = True
-        if (now_s := self._hub.clock.boot_s()) >= self._activity_due_s:
-            # Sooner after a start, when somebody is waiting to see that it works.
-            wait_s = min(max(now_s - self._started_s, _ACTIVITY_SOONEST_S), _ACTIVITY_EVERY_S)
-            self._activity_due_s = now_s + wait_s
+        wait_s = _ACTIVITY_EVERY_S
+        if self._hub.config.uplink:  # sooner after a start, when somebody waits to see it work
+            wait_s = min(max(self._activity_s - self._started_s, _ACTIVITY_SOONEST_S), wait_s)
+        if (now_s := self._hub.clock.boot_s()) >= self._activity_s + wait_s:
+            self._activity_s = now_s
             await self.queue_activity()
 
     async def queue_activity(self) -> None:
@@ -138,10 +141,11 @@ class Filler:
 
     async def _queue_day(self, wearer: str, device: str, day: Day, night: dict[str, float]) -> None:
         clock, zone = self._hub.clock, self._hub.config.timezone
-        midnight = datetime.combine(day.date, time(), zone).timestamp()
+        whole = whole_day(day.date, zone)
+        midnight = whole.start
         during, store = await self._hub.read(
             lambda reader: (
-                stints_of(reader, Whose(wearer), Period(midnight, midnight + DAY_S)),
+                stints_of(reader, Whose(wearer), whole),
                 reader.store_id(),
             )
         )

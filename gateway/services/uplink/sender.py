@@ -15,6 +15,7 @@ from typing import NoReturn, Protocol
 
 import structlog
 
+from device_drivers.links.cadence import nap
 from gateway.errors import HeartgateError
 from gateway.mqtt.broker import TOO_LARGE, Broker
 from gateway.mqtt.messages import Confirmation
@@ -115,7 +116,7 @@ class Sender:
             if not self._flights:
                 self._busy.clear()
                 await self._busy.wait()
-            await asyncio.sleep(_TICK_S)
+            await nap(_TICK_S)
             self._repeat_overdue()
 
     async def _fill(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import structlog
 from pydantic import ValidationError
 
+from device_drivers.links.cadence import nap
 from gateway.config.model import Config
 from gateway.config.uplink import UplinkSettings
 from gateway.errors import HeartgateError
@@ -149,7 +150,7 @@ class Uplink:
         hub, every_s = self._hub, self._settings.status_every_s
         self._announced, told, due_s, gap_s = None, None, 0.0, _FIRST_STATUS_GAP_S
         while True:
-            await asyncio.sleep(_TICK_S)
+            await nap(_TICK_S)
             if hub.config.gateway.id != gateway:
                 raise HeartgateError("the gateway's id has changed")
             if self._announced is not hub.config:

@@ -6,6 +6,7 @@ from gateway.config.load import load_config
 from gateway.watch.analysis import Analysis
 from gateway.watch.health import Health
 from pipelines.findings import Beat
+from pipelines.pipeline import in_one_go
 from pipelines.signals import Block
 from pipelines.stage import Context
 from tests.support import rhythms
@@ -19,7 +20,7 @@ class CountingTurns:
 
     async def run(self, job):
         self.steps += 1
-        return job()
+        return in_one_go(job)
 
 
 async def test_short_blocks_share_a_step_and_a_lone_one_does_not_wait_for_ever(tmp_path):
