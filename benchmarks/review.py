@@ -2,7 +2,8 @@
 
     python -m benchmarks.review RECORD [--hours 24] [--keep FOLDER]
 
-The record is analysed once, and its samples and findings are repeated to fill the day.
+The record is analysed once, and its samples and findings are repeated to fill the day. They are
+stored in the short blocks of a live recording, which are slower to read than an import's.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 from playwright.async_api import Page, async_playwright
 
@@ -32,6 +34,7 @@ from gateway.store import statements
 from gateway.store.database import FILE_NAME, commit, open_for_writing
 from gateway.store.recorder import Recorder
 from gateway.store.statements import id_from
+from gateway.store.writer import COMMIT_EVERY_S
 from pipelines.findings import TIME_FIELDS, Finding, columns_of
 from pipelines.signals import Block
 
@@ -67,18 +70,20 @@ def fill(folder: Path, record: Path, hours: float) -> None:
     assert stream.rate_hz and recording.duration_s >= _REPEATED_S, "give 30 minutes of ECG"
     stretches = list(Analysis(recording, default_plan()))
     length = round(_REPEATED_S * stream.rate_hz)
-    blocks = [p for s in stretches for p in s.pieces if isinstance(p, Block) and p.first < length]
+    blocks = [p.counts for s in stretches for p in s.pieces if isinstance(p, Block)]
+    counts, step = np.concatenate(blocks)[:length], round(COMMIT_EVERY_S * stream.rate_hz)
     findings = [finding for stretch in stretches for finding in stretch.findings]
     recorder = Recorder("day", "file", [stream], id_from("day"), imported=True)
     with closing(open_for_writing(folder)) as db:
         commit(db, [statements.boot("day", _START, synchronised=True), *recorder.heading()])
         for turn in range(math.ceil(hours * 3600 / _REPEATED_S)):
-            for block in blocks:
-                counts = block.counts[: length - block.first]
-                recorder.add(Block(stream.name, turn * length + block.first, counts))
+            rows = []
+            for at in range(0, length, step):
+                recorder.add(Block(stream.name, turn * length + at, counts[at : at + step]))
+                rows += recorder.drain()
             moved = (_moved(finding, turn * _REPEATED_S) for finding in findings)
             recorder.add_findings(finding for finding in moved if finding)
-            commit(db, recorder.drain())
+            commit(db, rows + recorder.drain())
         recorder.close("imported")
         commit(db, recorder.drain())
 

@@ -1,8 +1,14 @@
+import gc
 import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+import sys
 
 from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Hundreds of processes are started, and each would compile the whole product again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+gc.set_threshold(20_000)
 
 settings.register_profile(
     "seeded",
@@ -14,15 +20,30 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Those that mostly wait alternate with those that compute, so that both cores are busy throughout.
 _LONGEST_FIRST = (
-    "test_damage",
-    "end_to_end",
-    "test_recordings",
-    "test_accuracy",
-    "services/review",
+    "end_to_end/test_arrest.py",
+    "store/test_damage.py",
+    "manual/test_guides.py",
+    "rhythm/test_recordings.py",
+    "ecg/test_accuracy.py",
+    "end_to_end/",
+    "web/test_browser.py",
+    "test_whole_ward.py",
+    "test_review_page.py",
+    "test_probe.py",
+    "simulation/test_watch.py",
+    "gateway/ward/",
+    "test_published_detectors.py",
+    "gateway/",
+    "",
 )
 
 
 def pytest_collection_modifyitems(items):
     """So that no worker is left with a long file at the end."""
-    items.sort(key=lambda item: not any(part in str(item.path) for part in _LONGEST_FIRST))
+    items.sort(key=lambda item: [part in item.nodeid for part in _LONGEST_FIRST].index(True))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through all that the tests import

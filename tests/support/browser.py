@@ -34,7 +34,8 @@ async def eventually(look, holds):
 
 @asynccontextmanager
 async def chromium():
-    if not (path := shutil.which("chromium")):
+    # The same engine without its window, which opens a page in a quarter of the time.
+    if not (path := shutil.which("chromium-headless-shell") or shutil.which("chromium")):
         pytest.skip("chromium is not on PATH; on Debian: apt-get install chromium")
     expect.set_options(timeout=PATIENCE_MS)
     async with async_playwright() as playwright:

@@ -9,13 +9,13 @@ PATIENCE_S = 60
 
 async def until(condition, task=None, patience_s=PATIENCE_S):
     """Returns the condition's value. `task` is what should bring it about, so it must not end."""
-    deadline = time.monotonic() + patience_s
+    began = time.monotonic()
     while not (result := condition()):
         if task and task.done():
             raise AssertionError("the task ended") from task.exception()
-        if time.monotonic() > deadline:
+        if (waited_s := time.monotonic() - began) > patience_s:
             raise _failure(condition)
-        await asyncio.sleep(0.005)
+        await asyncio.sleep(min(0.05, 0.002 + waited_s / 10))
     return result
 
 
@@ -24,7 +24,7 @@ def wait_until(condition, patience_s=PATIENCE_S):
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise _failure(condition)
-        time.sleep(0.05)
+        time.sleep(0.1)
     return result
 
 

@@ -6,8 +6,8 @@ passes, and a wrong stamp is followed by right ones, while a loss makes every la
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import minimum_filter1d
 
 from pipelines.signals import Floats
 
@@ -16,7 +16,7 @@ Rows = NDArray[np.int64]
 
 def steps_up(lateness: Floats, ahead: int, tolerance: float) -> tuple[Rows, Floats]:
     """Where the least lateness of the next `ahead` stamps rises, and by how much."""
-    floor = minimum_filter1d(lateness, ahead, origin=-(ahead // 2), mode="nearest")
+    floor = scipy.ndimage.minimum_filter1d(lateness, ahead, origin=-(ahead // 2), mode="nearest")
     rises = np.diff(floor)
     places = np.flatnonzero(rises > tolerance)
     return places + 1, rises[places]

@@ -89,7 +89,7 @@ def _check_size(folder: Path, limit: int) -> None:
 
 
 def main() -> None:
-    os.nice(19)
+    os.nice(10)  # at the lowest priority, a busy machine would leave it a hundredth of a core
     with suppress(OSError):  # when memory runs out, this goes and the daemon stays
         Path("/proc/self/oom_score_adj").write_text("1000")
     try:
