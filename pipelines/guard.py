@@ -43,6 +43,12 @@ class GuardedStage(Stage):
             return bool(cls.inner.applies(streams))
         return True  # so that it fails where that is reported
 
+    @classmethod
+    def runs(cls, settings: Any, streams: Sequence[Stream]) -> bool:
+        with suppress(Exception, SystemExit):
+            return bool(cls.inner.runs(settings, streams))
+        return True
+
     def feed(self, batch: Batch) -> Sequence[Finding]:
         starts_s = [batch.until_s, *(piece.start_s for piece in batch.pieces)]
         since_s = min(starts_s) if self._since_s is None else self._since_s
@@ -51,7 +57,7 @@ class GuardedStage(Stage):
             return []
         try:
             if self._stage is None:
-                self.inner.applies(self._context.streams)
+                self.inner.runs(self._settings, self._context.streams)
                 self._stage = self.inner(self._settings, self._context)
             found = [self._checked(each) for each in self._stage.feed(_sealed(batch))]
         except (Exception, SystemExit) as error:

@@ -174,9 +174,10 @@ class AdapterKeeper:
                 self.fault = None
             return self.adapter, inventory
 
-    def note_hang(self, operation: str, fault: AdapterFault) -> None:
+    def note_hang(self, operation: str, fault: AdapterFault | None = None) -> None:
+        """Without a `fault`, the adapter is only a suspect."""
         self._hangs[operation] = self._hangs.get(operation, 0) + 1
-        self.fault = fault
+        self.fault = fault or self.fault
 
     def note_working(self, operation: str) -> None:
         self._hangs.pop(operation, None)

@@ -27,6 +27,10 @@ _ATT_ERRORS_CURED_BY_PAIRING = {0x05, 0x0C, 0x0F}  # authentication, key size, e
 Result = TypeVar("Result")
 
 
+class Unanswered(LinkError):
+    """The fault may be the device's or the adapter's."""
+
+
 class GattLink(PacketLink):
     def __init__(self, device: BLEDevice, guest: Guest) -> None:
         super().__init__(guest.address)
@@ -135,15 +139,16 @@ class GattLink(PacketLink):
     def _explain(self, verb: str, error: Exception) -> LinkError:
         if _wants_pairing(error) or ".Authentication" in str(error) or self._guest.asked_for_pin:
             return LinkError(f"{self.address} refused to pair; {self._guest.advice()}")
+        kind = LinkError
         if isinstance(error, TimeoutError) and self._drops >= MOST_DROPS:
             cause = "it hangs up at once"
         elif isinstance(error, TimeoutError):
-            cause = "no answer in time"
+            kind, cause = Unanswered, "no answer in time"
         elif isinstance(error, BleakGATTProtocolError):
             cause = f"it refused ({error.args[-1]})"
         else:
             cause = str(error) or type(error).__name__
-        return LinkError(f"cannot {verb} {self.address}: {cause}{self._bond_advice()}")
+        return kind(f"cannot {verb} {self.address}: {cause}{self._bond_advice()}")
 
 
 def _wants_pairing(error: Exception) -> bool:

@@ -18,7 +18,7 @@ import structlog
 from device_drivers.bluetooth.adapter import Adapter, AdapterFault, AdapterKeeper
 from device_drivers.bluetooth.agent import Agent, Guest
 from device_drivers.bluetooth.bluez import DEVICE, Bluez, BluezError
-from device_drivers.bluetooth.gatt import GattLink
+from device_drivers.bluetooth.gatt import GattLink, Unanswered
 from device_drivers.bluetooth.rfcomm import RfcommLink
 from device_drivers.bluetooth.scanner import SharedScanner
 from device_drivers.bluetooth.settings import BluetoothSettings
@@ -38,6 +38,7 @@ class Radio:
         self._turn = asyncio.Lock()
         self._scanner = SharedScanner(self._turn, self._on_scan_window)
         self._open: set[GattLink | RfcommLink] = set()
+        self._unanswered: set[str] = set()  # heard, but not reached since the last that was
 
     @asynccontextmanager
     async def spp(self, address: str, channel: int, pin: str | None) -> AsyncIterator[RfcommLink]:
@@ -45,7 +46,9 @@ class Radio:
             adapter = await self._prepare(address)
             link = RfcommLink(guest)
             try:
-                await self._in_turn(lambda: self._open_channel(link, adapter, address, channel))
+                await self._in_turn(
+                    address, lambda: self._open_channel(link, adapter, address, channel)
+                )
                 with self._counted(link, address):
                     yield link
             finally:
@@ -58,7 +61,7 @@ class Radio:
             guest.path = device.details["path"]
             link = GattLink(device, guest)
             try:
-                await self._in_turn(link.connect, keyboard=pin is not None)
+                await self._in_turn(address, link.connect, keyboard=pin is not None)
                 with self._counted(link, address):
                     yield link
             finally:
@@ -109,7 +112,7 @@ class Radio:
             ) from None
 
     async def _in_turn(
-        self, connect: Callable[[], Awaitable[None]], *, keyboard: bool = False
+        self, address: str, connect: Callable[[], Awaitable[None]], *, keyboard: bool = False
     ) -> None:
         with ExitStack() as turn:
             await self._turn.acquire()
@@ -123,10 +126,20 @@ class Radio:
             except AdapterFault as fault:
                 self._keeper.note_hang("connect", fault)
                 raise
-            except LinkError:
-                self._keeper.note_working("connect")  # a refusal is an answer too
+            except Unanswered:
+                self._unanswered.add(address)
+                # A reset drops every link, so one sick device must not bring it upon the others.
+                if len(self._unanswered) > 1 or not self._open:
+                    self._keeper.note_hang("connect")
                 raise
-            self._keeper.note_working("connect")
+            except LinkError:
+                self._note_answer()  # a refusal is an answer too
+                raise
+            self._note_answer()
+
+    def _note_answer(self) -> None:
+        self._unanswered.clear()
+        self._keeper.note_working("connect")
 
     @contextmanager
     def _counted(self, link: GattLink | RfcommLink, address: str) -> Iterator[None]:

@@ -1,12 +1,14 @@
 """Works through several recordings, so that a bad one does not stop the rest."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 from gateway.commands.progress import say
 from gateway.errors import HeartgateError, InputError
 from gateway.files.paths import distinct_recordings
 from gateway.files.source import NoRecordingError
+from gateway.files.workers import attempt
 
 __all__ = ["Tally", "distinct_recordings", "for_each"]
 
@@ -46,8 +48,6 @@ def for_each(paths: Mapping[Path, bool], work: Callable[[Path], None], done: str
     """`done` is the verb for the message at the end, if any failed."""
     tally = Tally(paths, done)
     for path in paths:
-        try:
-            work(path)
-        except HeartgateError as error:
-            tally.add(path, error)
+        if isinstance(outcome := attempt(partial(work, path), path), HeartgateError):
+            tally.add(path, outcome)
     tally.close()

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from gateway.commands.asking import refuse_empty
 from gateway.commands.options import config_option
 from gateway.commands.progress import progress_bar
 from gateway.config.load import load_config
@@ -44,6 +45,7 @@ def reanalyze(
     It raises no alarm. Corrections, notes and the record of what was alarmed are kept, and so are
     the findings of signal that has expired.
     """
+    refuse_empty(wearer, device, start, end)
     if wearer is None and device is None:
         raise InputError("give --wearer or --device")
     config, who = load_config(config_path), Whose(wearer, device)

@@ -10,6 +10,7 @@ import re
 import signal
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -43,7 +44,7 @@ def each_done(
     collect_seldom()
     if min(jobs, len(paths)) == 1:
         for place, path in enumerate(paths):
-            yield _attempt(work, path, part_of(progress, place, len(paths)))
+            yield attempt(partial(work, path, part_of(progress, place, len(paths))), path)
         return
     pool = _Pool(paths, work, jobs)
     try:
@@ -56,9 +57,9 @@ def each_done(
         pool.stop()
 
 
-def _attempt(work: Work[Result], path: Path, progress: Progress) -> Result | HeartgateError:
+def attempt(work: Callable[[], Result], path: Path) -> Result | HeartgateError:
     try:
-        return work(path, progress)
+        return work()
     except HeartgateError as error:
         return error
     except OSError as error:
@@ -123,7 +124,8 @@ class _Pool(Generic[Result]):
         with tidy_when_terminated(), suppress(EOFError, OSError):
             while True:
                 place = pipe.recv()
-                pipe.send(_attempt(self._work, self._paths[place], self._progress_of(place)))
+                path = self._paths[place]
+                pipe.send(attempt(partial(self._work, path, self._progress_of(place)), path))
 
     def _progress_of(self, place: int) -> Progress:
         return lambda share: self.shares.__setitem__(place, share)

@@ -69,14 +69,9 @@ class Night(Lookup):
     def fibrillating(self) -> Floats:
         """The share of each minute."""
         lasted_s = np.zeros(len(self.edges))
-        for start, end in self._spans_of(FIBRILLATION):
+        for start, end in self.spans_of(FIBRILLATION):
             lasted_s += np.clip(self.edges, start, end) - start
         return np.diff(lasted_s) / np.diff(self.edges)
-
-    def _spans_of(self, name: str, device: str | None = None) -> Spans:
-        events = (e for e in self.events if e.name == name and device in (None, e.device))
-        ends = ((e.onset_s, self.period.end if e.end_s is None else e.end_s) for e in events)
-        return union(ends, self.period)
 
     def worn_h(self) -> float:
         worn = (span for stint in self.trends.connections for span in self._on_the_skin(stint))
@@ -90,7 +85,7 @@ class Night(Lookup):
         )
         to_utc = track.timeline.to_utc
         off = [(to_utc(a), to_utc(b)) for a, b, cause in gaps if cause not in _WORN_ALL_THE_SAME]
-        off += self._spans_of("lead_off", stint.device)
+        off += self.spans_of("lead_off", stint.device)
         return without([(stint.start_utc, stint.end_utc)], union(off, self.period))
 
     def usable_h(self) -> float:

@@ -150,7 +150,8 @@ def _is_like(lead: Lead, name: str, unit: str, rate_hz: float) -> bool:
 
 def _unbroken(positions: Floats, samples: Floats) -> Iterator[tuple[float, Floats]]:
     known = np.isfinite(samples)
-    positions, samples = positions[known], samples[known]
+    if not known.all():
+        positions, samples = positions[known], samples[known]
     if len(samples):
         cuts = np.flatnonzero(np.diff(positions) > 1.5) + 1
         yield from zip(positions[[0, *cuts]].tolist(), np.split(samples, cuts), strict=True)

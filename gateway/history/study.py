@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gateway.history.coverage import Coverage, Spans, coverage_of, union
+from gateway.history.coverage import Coverage, coverage_of
 from gateway.history.lookup import Lookup
 from gateway.history.reviewed import Reviewed, reviewed
 from gateway.history.sources import findings_of, sources_of
 from gateway.history.tally import Tally, tally_beats
 from gateway.history.times import Times
 from gateway.history.trends import HEART_RATE, HRV, Measure, Trends, weighted_mean
-from gateway.store.statements import Event
 from gateway.system.periods import Period
 from pipelines.findings import Beat
 from pipelines.hrv.findings import HrvWindow
@@ -57,25 +56,9 @@ class Study(Lookup):
     def review(self) -> Reviewed:
         return reviewed(self.reader, self.subject.who, self.period)
 
-    @cached_property
-    def _signal_ends(self) -> dict[int, float]:
-        """By connection. A live episode outlasts its own, so those are not listed."""
-        return {c.id: c.end_utc for c in self.trends.connections if c.imported}
-
     @property
     def classifies_beats(self) -> bool:
         return bool(self.tally.clearest or (self.subject.labels_beats and self.tally.with_ecg))
-
-    def span_of(self, event: Event) -> tuple[float, float]:
-        start, end = max(event.onset_s, self.period.start), event.end_s
-        if end is None:  # as a power cut leaves it too, so it is known only as far as its signal
-            live = (c.end_utc for c in self.trends.connections if not c.imported)
-            last = max(live, default=start)
-            end = self._signal_ends.get(event.connection, last) if event.connection else math.inf
-        return start, max(start, min(end, self.period.end))
-
-    def spans_of(self, name: str) -> Spans:
-        return union((self.span_of(e) for e in self.events if e.name == name), self.period)
 
     @cached_property
     def hrv(self) -> Mapping[str, float | None]:

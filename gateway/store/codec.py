@@ -61,10 +61,10 @@ def decode(data: bytes, length: int, channels: int) -> Counts:
     for channel, (order, planes) in enumerate(shapes):
         folded = np.zeros(length, dtype="<u4")
         for plane in range(planes):
-            folded |= np.frombuffer(raw, np.uint8, length, position).astype("<u4") << 8 * plane
+            folded.view(np.uint8)[plane::4] = np.frombuffer(raw, np.uint8, length, position)
             position += length
         values = ((folded >> 1) ^ -(folded & 1)).view("<i4")
         for _ in range(order):
-            values = np.cumsum(values, dtype=np.int32)
+            values = np.add.accumulate(values, dtype=np.int32)
         np.add(values, firsts[channel], out=counts[:, channel])
     return counts

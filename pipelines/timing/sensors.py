@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pipelines.signals import Kind, Stream, stream_with
 
 VEST_CHANNELS = ("mcg_mv", "mcg_av", "mcg_tv", "mcg_pv")
+MIN_RATE_HZ = 100  # the valves' vibration reaches 50 Hz
 PLAIN_RATE_HZ = 200  # such a sensor filters at about a quarter of its rate, and valves reach 50 Hz
 _RATE_TOLERANCE = 0.05
 
@@ -20,9 +21,14 @@ class Sensors(NamedTuple):
         return len(self.names) > 1
 
 
+def made_for_the_chest(streams: Sequence[Stream]) -> Stream | None:
+    made = stream_with(streams, Kind.MCG)
+    return made if made and (made.rate_hz or 0) >= MIN_RATE_HZ else None
+
+
 def chest_sensors(streams: Sequence[Stream], accelerometer: bool | str) -> Sensors:
     """Those made for the job, or else, if the setting says so, an axis of a plain accelerometer."""
-    made = stream_with(streams, Kind.MCG)
+    made = made_for_the_chest(streams)
     stream = made or stream_with(streams, Kind.ACCELERATION)
     assert stream is not None
     kind = Kind.MCG if made else Kind.ACCELERATION

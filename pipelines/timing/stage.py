@@ -17,11 +17,10 @@ from pipelines.timing.landmarks import ONE_SENSOR, VEST
 from pipelines.timing.lead_choice import LeadChoice
 from pipelines.timing.lvef import STUDY_CC_LIMIT, HighCcWarning
 from pipelines.timing.segments import MAX_DRIFT_S, History, filtered
-from pipelines.timing.sensors import VEST_CHANNELS, chest_sensors
+from pipelines.timing.sensors import MIN_RATE_HZ, VEST_CHANNELS, chest_sensors, made_for_the_chest
 from pipelines.timing.timer import BeatTimer
 from pipelines.timing.windows import Windows
 
-_MIN_RATE_HZ = 100  # the valves' vibration reaches 50 Hz
 _MOVING_G = 0.03
 _MAX_LATE_S = 4.0  # a beat reported later than this finds its samples gone
 _MAX_SKEW_S = 10.0  # how far apart the ECG's and the sensors' streams may arrive
@@ -52,6 +51,11 @@ class CardiacTiming(Stage):
     def __init__(self, settings: CardiacTimingSettings, context: Context) -> None:
         ecg = stream_with(context.streams, Kind.ECG)
         assert ecg is not None
+        if (ecg.rate_hz or 0) < MIN_RATE_HZ:
+            raise ValueError(
+                f"accelerometer: the ECG is sampled at {ecg.rate_hz or 0:g} Hz, but timing the "
+                f"heart needs {MIN_RATE_HZ} Hz or more; raise its rate, or remove this setting"
+            )
         sensors = chest_sensors(context.streams, settings.accelerometer)
         mcg, names, vest = sensors.stream, sensors.names, sensors.is_vest
         if settings.method == "champ" and not vest:
@@ -82,8 +86,8 @@ class CardiacTiming(Stage):
 
     @classmethod
     def applies(cls, streams: Sequence[Stream]) -> bool:
-        needed = [stream_with(streams, kind) for kind in (Kind.ECG, Kind.MCG)]
-        return all(stream and (stream.rate_hz or 0) >= _MIN_RATE_HZ for stream in needed)
+        ecg = stream_with(streams, Kind.ECG)
+        return bool(ecg and (ecg.rate_hz or 0) >= MIN_RATE_HZ and made_for_the_chest(streams))
 
     @classmethod
     def runs(cls, settings: CardiacTimingSettings, streams: Sequence[Stream]) -> bool:

@@ -19,6 +19,7 @@ from gateway.errors import InputError
 from gateway.setup.plugin_checks import check_plugins
 from pipelines import catalog as stages
 from pipelines.findings import Episode
+from pipelines.guard import AbsentStage, guarded
 from pipelines.pipeline import Pipeline
 from pipelines.stage import Context
 from tests.support.daemon import device_table, running, status_of, write_config
@@ -181,3 +182,12 @@ def test_the_checks_find_the_usual_faults(right, wrong, words):
             hg.check_driver(names["Sentences"], sentences(range(300)))
         else:
             hg.check_stage(names["LongestInterval"])
+
+
+def test_a_stages_settings_may_decide_whether_it_runs():
+    class Optional(AbsentStage):
+        @classmethod
+        def runs(cls, settings, streams):
+            return settings == "on"
+
+    assert [guarded(Optional, "it").runs(each, ()) for each in ("on", "off")] == [True, False]

@@ -1,9 +1,10 @@
 import shutil
+from contextlib import AsyncExitStack
 from types import SimpleNamespace
 
 import pytest
 
-from device_drivers.bluetooth import adapter, rfcomm
+from device_drivers.bluetooth import adapter, gatt, rfcomm
 from device_drivers.bluetooth import bluez as bluez_module
 from device_drivers.bluetooth.host import BluetoothHost
 from device_drivers.bluetooth.settings import BluetoothSettings
@@ -12,13 +13,14 @@ from tests.support.ble_wearables import Pipe
 from tests.support.bluetooth import A, B, block_radio
 from tests.support.fake_bluez import Refusal
 
+C = "F0:00:00:00:00:0C"
 HCI0 = "/org/bluez/hci0"
 IN_PROGRESS = Refusal("InProgress", "Operation already in progress")
 
 
-async def failure_of(host):
+async def failure_of(host, address=A):
     with pytest.raises(LinkError) as failure:
-        async with host.gatt(A):
+        async with host.gatt(address):
             pass
     return str(failure.value)
 
@@ -108,6 +110,26 @@ async def test_other_failures_never_reset_the_adapter(bluez, host, member, error
     for _ in range(6):
         assert words in await failure_of(host)
     assert bluez.calls["power off"] == 0
+
+
+@pytest.mark.parametrize(
+    ("streaming", "silent", "resets"), [([], [A], 1), ([C], [A], 0), ([C], [A, B], 1)]
+)
+async def test_devices_that_are_heard_and_never_reached_get_it_reset_unless_one_is_just_sick(
+    bluez, host, monkeypatch, streaming, silent, resets
+):
+    async with AsyncExitStack() as links:
+        for address in streaming:
+            bluez.add(Pipe(address))
+            await links.enter_async_context(host.gatt(address))
+        monkeypatch.setattr(gatt, "CONNECT_TIMEOUT_S", 0.05)
+        monkeypatch.setattr(gatt, "DISCONNECT_TIMEOUT_S", 0.1)
+        bluez.unanswered.add("Connect")
+        for address in silent:
+            bluez.add(Pipe(address))
+        for address in (silent * 5)[:5]:
+            assert "no answer in time" in await failure_of(host, address)
+    assert host.status()["resets"] == resets
 
 
 async def test_resets_that_do_not_help_grow_rarer(bluez, host, monkeypatch):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from device_drivers.holter import image
 from gateway.api import Store
+from gateway.files.recording import open_recording
 from gateway.store.reader import Reader
 from tests.support.daemon import asked_status, background
 from tests.support.files import START, command, configuration, ecg_uv, saved, wfdb_record
@@ -171,3 +172,18 @@ def test_refusals_leave_no_store(tmp_path, arguments, message):
     done = import_(tmp_path, saved(tmp_path, INTERVALS), *arguments)
     assert (done.exit_code, message in done.stderr) == (2, True)
     assert not (tmp_path / "state").exists()
+
+
+def test_a_fault_of_ours_on_one_file_does_not_stop_the_next(tmp_path, monkeypatch):
+    def opened(path, options):
+        return open_recording(path, options) if path.stem == "b" else 1 / 0
+
+    monkeypatch.setattr("gateway.commands.import_.open_recording", opened)
+    counts = ecg_uv(250, 20)[:, None]
+    paths = [wfdb_record(tmp_path, name, counts, names=("I",)) for name in "ab"]
+    for path in paths:
+        first, rest = path.read_text().split("\n", 1)
+        path.write_text(f"{first} 22:00:00 01/03/2026\n{rest}")
+    done = import_(tmp_path, *paths)
+    assert done.exit_code == 1 and "a.hea: heartgate failed on it" in done.output
+    assert connections(tmp_path) == [(0, 20)]

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from contextlib import closing
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,6 +13,7 @@ from gateway.config.load import load_config
 from gateway.config.people import NIGHT_COLUMNS
 from gateway.history.day_rules import unusual_nights
 from gateway.history.nights import COLUMNS, dates_from, rows_of, usual_before
+from gateway.store.database import open_for_writing
 from gateway.store.reader import Reader
 from pipelines.findings import Episode
 from pipelines.hrv.findings import HrvWindow
@@ -144,3 +146,17 @@ def test_a_rule_compares_nights_with_what_is_usual(tmp_path, last_three, warned)
 
 def test_rules_know_every_column():
     assert tuple(COLUMNS) == NIGHT_COLUMNS
+
+
+def test_an_episode_that_was_never_ended_does_not_reach_into_other_recordings(tmp_path):
+    def hour(start, *findings):
+        minutes = [heart_minute(60 * m) for m in range(60)]
+        wear(tmp_path / "state", "ann", "vest", start, 3600, [*minutes, *findings], stream=SLOW)
+
+    hour(at(FIRST, 23), episode("atrial_fibrillation", 45, 50, alarm=False))
+    hour(at(FIRST, 23) + 7200)
+    with closing(open_for_writing(tmp_path / "state")) as db:
+        db.execute("UPDATE events SET end_s = NULL")
+        db.execute("UPDATE connections SET imported = 1")
+    (night,) = table(write_config(tmp_path, ZONE))
+    assert night["fibrillation_pct"] == "12.5"

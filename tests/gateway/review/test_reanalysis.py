@@ -85,3 +85,9 @@ def test_an_unknown_wearer_is_refused(tmp_path):
     store_connection(tmp_path, [STREAM], [signal(0, 10)], device="other")
     done = reanalyze(tmp_path)
     assert done.exit_code == 2 and "other" in done.output
+
+
+@pytest.mark.parametrize("option", ["--from", "--to", "--device"])
+def test_an_empty_option_does_not_widen_it(tmp_path, option):
+    done = reanalyze(tmp_path, option, "")
+    assert done.exit_code == 2 and "an option is empty" in done.output

@@ -233,6 +233,15 @@ def test_a_plain_accelerometer_needs_the_setting_and_a_rate_that_is_high_enough(
             Pipeline(chosen, Context(strap(rate_hz)))
 
 
+def test_the_setting_does_not_let_in_a_slow_chest_sensor_or_a_slow_ecg():
+    chosen = plan(*PLAN.stages, cardiac_timing={"accelerometer": True})
+    slow_sensor = Stream("chest", 50, one_sensor().channels[1:])
+    with pytest.raises(ValueError, match="needs 200 Hz"):
+        Pipeline(chosen, Context((*strap(50), slow_sensor)))
+    with pytest.raises(ValueError, match="the ECG is sampled at 60 Hz"):
+        Pipeline(chosen, Context((Stream("ecg", 60, (ECG,)), strap()[1])))
+
+
 def test_a_dead_first_lead_gives_way_to_the_second():
     counts = worn((65, {}), rate_hz=200)[0][:, [0, 0, 2]] * [0, 1, 1]
     stream = Stream("chest", 200, (replace(ECG, name="dead"), *one_sensor().channels))
