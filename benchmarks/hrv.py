@@ -14,6 +14,7 @@ from gateway.files.analysis import Analysis
 from gateway.files.scoring.comparison import Reference
 from pipelines.ecg.beats import BeatSettings
 from pipelines.ecg.detector import DETECTORS
+from pipelines.findings import Finding
 from pipelines.hrv.findings import HrvWindow
 from pipelines.pipeline import Plan
 from pipelines.signals import Floats
@@ -33,24 +34,17 @@ def labelled_values(reference: Reference, start_s: float, end_s: float) -> Float
     return np.array([np.nanstd(nn_ms, ddof=1), np.sqrt(np.nanmean(np.diff(nn_ms) ** 2))])
 
 
-def _windows(record: Annotated, detector: str) -> Iterator[HrvWindow]:
+def findings_of(record: Annotated, detector: str = "default") -> list[Finding]:
     settings = BeatSettings.model_validate({"detector": detector})
-    for stretch in Analysis(
-        record.recording, Plan(("beats", "quality", "hrv"), {"beats": settings})
-    ):
-        yield from (finding for finding in stretch.findings if isinstance(finding, HrvWindow))
+    plan = Plan(("beats", "quality", "hrv"), {"beats": settings})
+    return [found for stretch in Analysis(record.recording, plan) for found in stretch.findings]
 
 
-def errors_pct(records: Iterable[Annotated], detector: str = "default") -> Floats:
-    """A row a sinus window: the errors of SDNN and RMSSD. An unknown value counts as 100 %."""
-    rows = []
-    for record in records:
-        for window in _windows(record, detector):
-            truth = labelled_values(record.reference, window.start_s, window.end_s)
-            if truth is not None:
-                found = np.array([window.sdnn_ms or 0, window.rmssd_ms or 0])
-                rows.append(100 * np.abs(found / truth - 1))
-    return np.array(rows)
+def errors_pct(reference: Reference, findings: Iterable[Finding]) -> Iterator[Floats]:
+    """For each sinus window, the errors of SDNN and RMSSD. An unknown value counts as 100 %."""
+    for window in (each for each in findings if isinstance(each, HrvWindow)):
+        if (truth := labelled_values(reference, window.start_s, window.end_s)) is not None:
+            yield 100 * np.abs(np.array([window.sdnn_ms or 0, window.rmssd_ms or 0]) / truth - 1)
 
 
 def main() -> None:
@@ -59,7 +53,10 @@ def main() -> None:
     parser.add_argument("--detector", default="default", choices=list(DETECTORS))
     parser.add_argument("--split", default="test", choices=["fit", "test"])
     args = parser.parse_args()
-    errors = errors_pct(annotated(args.recordings / "mitdb", args.split), args.detector)
+    records = annotated(args.recordings / "mitdb", args.split)
+    errors = np.array(
+        [row for r in records for row in errors_pct(r.reference, findings_of(r, args.detector))]
+    )
     print(f"{len(errors)} sinus windows, {int((errors[:, 0] == 100).sum())} of them unknown")
     for name, column in zip(("SDNN", "RMSSD"), errors.T, strict=True):
         median, high = np.percentile(column, [50, 90])

@@ -161,12 +161,3 @@ def test_record_100_from_its_intervals_alone():
     reference = read_reference(shared("data/mitdb/100.atr"), 360)
     [totals] = only(HrvTotals, run_rr(1000 * np.diff(reference.times_s)))
     assert (totals.avnn_ms, totals.sdnn_ms, totals.rmssd_ms) == pytest.approx((795, 36, 27.5), 0.01)
-
-
-def test_error_in_the_sinus_windows_of_mitdb():
-    from benchmarks.annotated import annotated
-    from benchmarks.hrv import errors_pct
-
-    errors = errors_pct(annotated(shared("data/mitdb")))
-    assert len(errors) > 60
-    assert np.all(np.median(errors, axis=0) < 2)

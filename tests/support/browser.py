@@ -8,6 +8,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 PATIENCE_MS = 60_000
+DOWNLOAD_PATIENCE_MS = 240_000  # it is made at a low priority, so a busy machine comes first
 PHONE, DESKTOP = {"width": 360, "height": 740}, {"width": 1200, "height": 800}
 COUNT_BEEPS = """window.beeps = [];
 const start = OscillatorNode.prototype.start;

@@ -1,14 +1,27 @@
 """Floors just under what the default detector reaches on the `test` records."""
 
+import numpy as np
 import pytest
 
-from benchmarks.beats.accuracy import measure
+from benchmarks import hrv
+from benchmarks.annotated import annotated
+from benchmarks.beats.accuracy import CLOSE_S, measure
 from benchmarks.beats.arrest import made_up_beats
+from gateway.files.scoring.comparison import Comparison, Score
+from pipelines.ecg.settling import Settling
 from tests.support.recordings import shared
 
 
-def test_mitdb_with_its_timing_and_ventricular_beats():
-    usual, close = measure(shared("data/mitdb"))
+def test_mitdb_with_its_timing_its_ventricular_beats_and_its_variability():
+    usual, close, errors_pct = Score(), Score(), []
+    for record in annotated(shared("data/mitdb")):
+        found = hrv.findings_of(record)
+        beats = Settling().feed(found)
+        usual += Comparison.of_beats(record.reference, beats).score()
+        close += Comparison.of_beats(record.reference, beats, CLOSE_S).score()
+        errors_pct += hrv.errors_pct(record.reference, found)
+    assert len(errors_pct) > 60
+    assert np.all(np.median(errors_pct, axis=0) < 2)
     assert usual.beats.f1_pct > 99.96
     assert close.beats.f1_pct > 98.5
     assert usual.ventricular.se_pct > 96.8

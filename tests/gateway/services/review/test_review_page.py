@@ -8,7 +8,7 @@ import wfdb
 from playwright.async_api import expect
 
 from tests.gateway.report.test_document import pages_of
-from tests.support.browser import chromium, visiting
+from tests.support.browser import DOWNLOAD_PATIENCE_MS, chromium, visiting
 from tests.support.recordings import shared
 from tests.support.review import RATE_HZ, known_record, reviewing
 
@@ -18,7 +18,7 @@ TABLET = {"width": 820, "height": 1180}
 async def downloaded(page, label, folder):
     await page.get_by_role("tab", name="Report").click()
     await page.get_by_label("File").select_option(label=label)
-    async with page.expect_download() as waiting:
+    async with page.expect_download(timeout=DOWNLOAD_PATIENCE_MS) as waiting:
         await page.get_by_role("button", name="Download").click()
     download = await waiting.value
     await download.save_as(path := folder / download.suggested_filename)

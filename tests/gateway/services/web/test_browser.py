@@ -19,7 +19,14 @@ from pipelines.findings import Episode
 from pipelines.signals import Block, Channel, Gap, Kind, Stream
 from pipelines.timing.findings import TimingWindow
 from tests.support import scripted
-from tests.support.browser import COUNT_BEEPS, PHONE, chromium, eventually, visiting
+from tests.support.browser import (
+    COUNT_BEEPS,
+    DOWNLOAD_PATIENCE_MS,
+    PHONE,
+    chromium,
+    eventually,
+    visiting,
+)
 from tests.support.daemon import asked_status, background, device_table, write_config
 from tests.support.page import TOKEN, minute, page_config, serving, store_past
 from tests.support.scripted import ECG, RATE_HZ
@@ -189,7 +196,7 @@ async def test_history_shows_a_night_and_opens_a_strip_to_scale(browser, tmp_pat
         for text in ("Sun 15 Jun 21:00 to 09:00", "Average64 bpm", lvef, "1,234", "25 % on Sun"):
             await expect(main).to_contain_text(text)
         await page.get_by_label("File").select_option("Heart rate by the minute (CSV)")
-        async with page.expect_download() as download:
+        async with page.expect_download(timeout=DOWNLOAD_PATIENCE_MS) as download:
             await page.get_by_role("button", name="Download").click()
         assert ",64" in (await (await download.value).path()).read_text()
 
