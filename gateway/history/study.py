@@ -5,21 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from gateway.history.coverage import Coverage, coverage_of
+from gateway.history.extremes import SIGNS, extreme_at
 from gateway.history.lookup import Lookup
 from gateway.history.reviewed import Reviewed, reviewed
-from gateway.history.sources import findings_of, sources_of
+from gateway.history.sources import sources_of
 from gateway.history.tally import Tally, tally_beats
 from gateway.history.times import Times
-from gateway.history.trends import HEART_RATE, HRV, Measure, Trends, weighted_mean
-from gateway.system.periods import Period
+from gateway.history.trends import HEART_RATE, HRV, Measure, weighted_mean
 from pipelines.findings import Beat
 from pipelines.hrv.findings import HrvWindow
 
 FIBRILLATION = "atrial_fibrillation"
-_RATE_BEATS = 8  # the heart rate's usual span
 
 _INTERVALS = "coverage * (end_s - start_s) / avnn_ms"  # in proportion to a window's count of them
 _POOLED = Measure(
@@ -79,32 +76,5 @@ class Study(Lookup):
         """When the heart rate was lowest ("min_bpm") and highest ("max_bpm")."""
         if self.heart["mean_bpm"] is None:
             return {}
-        return {"min_bpm": self._extreme("min_bpm", 1), "max_bpm": self._extreme("max_bpm", -1)}
-
-    def _extreme(self, column: str, sign: int) -> float:
-        around = self.period
-        while True:  # narrow it down to a minute
-            trends = Trends(self.reader, self.subject.who, around)
-            series = trends.series(HEART_RATE)
-            if not series.has(column):
-                break
-            step = int(np.nanargmin(sign * series.columns[column]))
-            around = Period(*series.edges[step : step + 2].tolist())
-            if trends.step_s(HEART_RATE) == HEART_RATE.shortest_step_s:
-                break
-        # That minute's row may begin 30 s early, and its first rate rests on earlier beats.
-        start, end = (
-            max(around.start - 40, self.period.start),
-            min(around.end + 30, self.period.end),
-        )
-        beats = [
-            b
-            for b in findings_of(self.reader, self.subject.who, Beat, Period(start, end))
-            if b["rr_ms"]
-        ]
-        if len(beats) < _RATE_BEATS:
-            return (around.start + around.end) / 2
-        runs = np.lib.stride_tricks.sliding_window_view([b["rr_ms"] for b in beats], _RATE_BEATS)
-        trimmed_ms = np.sort(runs)[:, 1:-1].mean(axis=1)
-        closest = int(np.argmin(np.abs(60_000 / trimmed_ms - (self.heart[column] or 0))))
-        return float(beats[closest + _RATE_BEATS // 2]["time_s"])
+        where = self.reader, self.subject.who, self.period
+        return {column: extreme_at(*where, column, self.heart[column] or 0) for column in SIGNS}

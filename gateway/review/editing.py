@@ -18,7 +18,7 @@ from gateway.store.corrections import (
 from gateway.store.edited_beats import SAME_BEAT_S
 from gateway.store.reader import Connection, Reader
 from gateway.store.statements import Event
-from gateway.system.periods import Period
+from gateway.system.periods import DAY_S, Period
 from pipelines.findings import Beat, BeatLabel, Priority
 from pipelines.hrv.timeline import has_beats
 
@@ -51,6 +51,19 @@ class Editor:
 
     def relabel_all(self, beats: Beats, label: BeatLabel) -> int:
         return self._add(_of_beats(Action.RELABEL, beats, {"label": label}))
+
+    def relabel_within(self, span: Period, label: BeatLabel) -> int:
+        """A beat on the very edge counts, since the calipers snap to it."""
+        if not 0 <= span.end - span.start <= DAY_S:
+            raise InputError("up to a day of beats can be labelled at once")
+        wide = Period(span.start - SAME_BEAT_S, span.end + SAME_BEAT_S)
+        beats = [
+            (source, [b[0] for page in self._reader.pages_of(source, Beat, *wide) for b in page])
+            for source in sources_of(self._reader, self._who, Beat, wide)
+        ]
+        if not any(times_s for _, times_s in beats):
+            raise InputError("there is no beat between the calipers")
+        return self.relabel_all(beats, label)
 
     def remove_beat(self, at: float) -> int:
         return self._add(_of_beats(Action.REMOVE_BEAT, [self._beat_at(at)], {}))

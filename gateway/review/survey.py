@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gateway.history.coverage import Spans, coverage_of, union
+from gateway.history.extremes import SIGNS, extreme_at
 from gateway.history.sources import findings_of, sources_of
 from gateway.history.stints import Who, events_of, stints_of
 from gateway.history.trends import HEART_RATE, Trends
@@ -15,6 +16,7 @@ from gateway.store.statements import Event
 from gateway.store.verdicts import DISMISSED, Judged, verdict_of
 from gateway.system.periods import DAY_S, Period
 from pipelines.findings import Beat, BeatLabel, Priority
+from pipelines.rhythm.findings import EctopicRun
 from pipelines.signals import Floats, Kind
 
 Json = dict[str, Any]
@@ -25,7 +27,7 @@ _EVERY_GAP_UP_TO_S = 2 * DAY_S  # finding them means checking every block
 _SEARCHED_S = 1800.0
 _LONG_MS = 2000
 
-# What a reviewer can step to.
+# The beats that a reviewer can step to.
 SOUGHT: dict[str, Callable[[Json], bool]] = {
     "ectopic": lambda beat: beat["label"] in (BeatLabel.VENTRICULAR, BeatLabel.SUPRAVENTRICULAR),
     "ventricular": lambda beat: beat["label"] == BeatLabel.VENTRICULAR,
@@ -109,8 +111,15 @@ def order_of(event: Event) -> tuple[float, int]:
 def next_beat(
     reader: Reader, who: Who, period: Period, at: float, sought: str, *, forward: bool
 ) -> float | None:
+    if sought in SIGNS:  # there is only one, whichever way it lies
+        bpm = Trends(reader, who, period).whole(HEART_RATE)[sought]
+        return None if bpm is None else extreme_at(reader, who, period, sought, bpm)
     for stretch in _stretches(period, at, forward):
-        found = [b["time_s"] for b in findings_of(reader, who, Beat, stretch) if SOUGHT[sought](b)]
+        if sought == "run":
+            found = [run["start_s"] for run in findings_of(reader, who, EctopicRun, stretch)]
+        else:
+            beats = findings_of(reader, who, Beat, stretch)
+            found = [beat["time_s"] for beat in beats if SOUGHT[sought](beat)]
         if found:
             return float(found[0 if forward else -1])
     return None

@@ -127,6 +127,8 @@ class Answers:
         editor = self._editor(asked)
         if asked.action == "remove_beat":
             return {"id": editor.remove_beat(asked.at)}
+        if asked.action == "relabel" and asked.until is not None:
+            return {"id": editor.relabel_within(Period(asked.at, asked.until), asked.label)}
         change = editor.relabel if asked.action == "relabel" else editor.add_beat
         return {"id": change(asked.at, asked.label)}
 

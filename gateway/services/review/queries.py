@@ -79,7 +79,9 @@ class NextEpisode(Episodes):
 class NextBeat(Within):
     at: Time
     forward: bool
-    sought: Literal["ectopic", "ventricular", "supraventricular", "unknown", "long"]
+    sought: Literal[
+        "ectopic", "ventricular", "supraventricular", "unknown", "long", "run", "min_bpm", "max_bpm"
+    ]
 
 
 class Shapes(Within):
@@ -101,6 +103,7 @@ class Signed(Body):
 class OfBeat(Signed):
     action: Literal["relabel", "add_beat", "remove_beat"]
     at: Time
+    until: Time | None = None  # to relabel every beat up to then
     label: BeatLabel = BeatLabel.NORMAL
 
 

@@ -63,14 +63,22 @@ export function commandsFor(session, strip) {
         }),
       ),
 
-    /** On a beat it changes the label; elsewhere, with `adding`, it makes a beat. */
+    /** Of the beats between the calipers, or of the chosen one. With `adding`, it makes a beat. */
     label(label, adding = false) {
+      let until;
       const body = () => {
         if (adding) return { action: "add_beat", at: strip.peakNear(session.at), label };
+        until = session.span?.end;
+        if (session.span) return { action: "relabel", at: session.span.start, until, label };
         if (!session.beat) return refuse("Choose a beat first.");
         return { action: "relabel", at: session.beat.at, label };
       };
-      const done = adding ? "Beat added." : `Beat labelled ${LABELS[label][1].toLowerCase()}.`;
+      const done = () => {
+        if (adding) return "Beat added.";
+        if (until !== undefined) session.measure(null);
+        const which = until === undefined ? "Beat" : "Beats between the calipers";
+        return `${which} labelled ${LABELS[label][1].toLowerCase()}.`;
+      };
       session.correct("beat", withBeats(body), done);
     },
 

@@ -25,7 +25,7 @@ const table = (session, commands, timeField) => [
   ["− +", "Paper speed", ["-", "+", "="], (n) => commands.zoom(n > 0)],
   [
     "N S V U",
-    "Label the beat",
+    "Label the beat, or all between the calipers",
     Object.keys(LABEL_KEYS),
     (n) => commands.label(Object.values(LABEL_KEYS)[n]),
   ],

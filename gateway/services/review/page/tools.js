@@ -11,7 +11,10 @@ const SOUGHT = [
   ["ventricular", "V beat"],
   ["supraventricular", "S beat"],
   ["unknown", "Unclassified"],
+  ["run", "V or S run"],
   ["long", "RR over 2 s"],
+  ["min_bpm", "Lowest rate"],
+  ["max_bpm", "Highest rate"],
 ];
 
 const group = (label, ...children) =>
@@ -125,7 +128,7 @@ export function corrections(session, commands, strip) {
     const { beat, span } = session;
     const episode = session.episode ?? session.under;
     labels.forEach((node, n) => {
-      node.disabled = !beat;
+      node.disabled = !beat && !span;
       node.setAttribute("aria-pressed", beat?.label === Object.keys(LABELS)[n]);
     });
     [add.disabled, remove.disabled] = [Boolean(beat), !beat];

@@ -150,4 +150,17 @@ async def test_calipers_keys_and_touch_on_a_known_recording(tmp_path):
         await expect(reading).to_contain_text("Normal beat")
         await page.get_by_label("Dismiss the episode").tap()
         await expect(page.get_by_role("listitem")).to_contain_text("dismissed")
+
+        # Three normal beats, from the first one's peak to the last one's, become a run.
+        for text, key in (("0:08", "["), ("0:09.6", "]")):
+            await clock.fill(text)
+            await clock.press("Enter")
+            await page.keyboard.press(key)
+        await page.keyboard.press("v")
+        await expect(page.locator(".figures")).to_contain_text("V 8 ")
+        await go_to("3:00", 178)
+        for sought, time in (("V or S run", "0:00:0[78]"), ("Lowest rate", "0:03:2.")):
+            await page.get_by_label("Step to").select_option(label=sought)
+            await page.get_by_label("Previous", exact=True).tap()
+            await expect(clock).to_have_value(re.compile(time))
         assert await page.evaluate("document.documentElement.scrollWidth") <= TABLET["width"]
