@@ -11,9 +11,9 @@ demo: $(VENV)/.product
 ward-demo: $(VENV)/.product
 	$(BIN)/python -m gateway.commands.demos.ward $(ARGS)
 
-# Six workers even on two cores, since many tests wait in real time.
+# Five workers even on two cores, since many tests wait in real time.
 test: $(VENV)/.test
-	$(BIN)/pytest -n 6 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 5 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-system: $(VENV)/.test
 	$(BIN)/pytest -m system tests/system $(ARGS)

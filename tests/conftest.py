@@ -1,14 +1,27 @@
 import gc
 import os
 import sys
+import tempfile
+from contextlib import suppress
 
+import structlog
 from hypothesis import HealthCheck, settings
+from structlog.dev import ConsoleRenderer, plain_traceback
+from structlog.processors import add_log_level
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Hundreds of processes are started, and each would compile the whole product again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 gc.set_threshold(20_000)
+# The default draws each traceback with its variables, which takes most of a second.
+structlog.configure([add_log_level, ConsoleRenderer(exception_formatter=plain_traceback)])
+# Thousands of databases are made and synced, which costs far less in memory.
+with suppress(OSError):
+    _memory = os.statvfs("/dev/shm")
+    if _memory.f_bavail * _memory.f_frsize > 4e9 and not _memory.f_flag & os.ST_NOEXEC:
+        os.environ.setdefault("TMPDIR", "/dev/shm")
+        tempfile.tempdir = None
 
 settings.register_profile(
     "seeded",

@@ -58,7 +58,7 @@ class Terminal:
         self._remove()
         self._pulled = True
 
-    async def play(self, seconds: float = math.inf, speed: float = 1, tick_s: float = 0.02) -> None:
+    async def play(self, seconds: float = math.inf, speed: float = 1, tick_s: float = 0.04) -> None:
         clock = asyncio.get_running_loop().time
         while not self._has_reader():
             await asyncio.sleep(0.05)
@@ -115,7 +115,7 @@ class Terminal:
 
 @contextlib.asynccontextmanager
 async def playing(
-    simulator: Simulator, link: Path, *, speed: float = 1, tick_s: float = 0.02
+    simulator: Simulator, link: Path, *, speed: float = 1, tick_s: float = 0.04
 ) -> AsyncIterator[Terminal]:
     """Play in the background while the block runs. `link` exists on entry, and not after."""
     terminal = Terminal(simulator, link)

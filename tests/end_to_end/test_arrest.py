@@ -26,16 +26,12 @@ LINKS = {
 def vests(stack, folder, links):
     """Those whose id begins with "still" have an arrest."""
     for name, until_s in (("still", ARREST_S), ("beating", 200)):
-        np.savetxt(
-            folder / f"{name}.csv",
-            ecg(200, steady(0.5, until_s)),
-            "%.3f",
-            header="ecg_mV",
-            comments="",
-        )
+        values = ecg(200, steady(0.5, until_s))
+        rows = np.column_stack([np.arange(len(values)) / RATE_HZ, values])
+        np.savetxt(folder / f"{name}.csv", rows, "%.3f", ",", header="time_s,ecg_mV", comments="")
     for device, faults in links.items():
         record = folder / f"{device.partition('-')[0]}.csv"
-        options = "--link", folder / f"{device}.tty", "--record", record, "--rate", RATE_HZ
+        options = "--link", folder / f"{device}.tty", "--record", record
         stack.enter_context(background("simulate", "champ", *options, *faults, log=folder / "log"))
     wait_until(lambda: all((folder / f"{device}.tty").exists() for device in links))
 
