@@ -1,5 +1,6 @@
 """The `heartgate` command. Subcommands load on demand, which keeps `--help` and `status` quick."""
 
+import gc
 import io
 import os
 import sys
@@ -46,7 +47,11 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = resolve_name(f"gateway.commands.{COMMANDS[cmd_name][0]}")
+        gc.disable()  # imports make many objects and no garbage
+        try:
+            command: click.Command = resolve_name(f"gateway.commands.{COMMANDS[cmd_name][0]}")
+        finally:
+            gc.enable()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -1,5 +1,6 @@
 """`heartgate analyze`: recordings through the daemon's pipeline, into CSV files."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
@@ -72,6 +73,7 @@ def analyze(
 
     A folder or a ZIP archive stands for the recordings in it. A file may be packed with gzip.
     """
+    gc.set_threshold(20_000)  # findings are many, and hold no cycles to search for
     plan, wearer = configured(config_path, device)
     if detector is not None:
         plan = with_detector(plan, detector)
@@ -117,6 +119,7 @@ def _load_once(plan: Plan, paths: list[Path]) -> None:
     for each in {SUFFIXES.get(plain_name(path).suffix.lower(), TEXT) for path in paths}:
         with suppress(InputError):  # each such recording will say so
             each.reader()
+    gc.freeze()  # a collection would touch it all, and so copy it
 
 
 def _write_with_report(

@@ -19,7 +19,6 @@ from typing import Generic, TypeVar
 from gateway.errors import HeartgateError
 from gateway.files.drafts import tidy_when_terminated
 from gateway.files.progress import Progress, part_of
-from gateway.system.heap import collect_seldom
 
 Result = TypeVar("Result")
 Work = Callable[[Path, Progress], Result]
@@ -41,7 +40,6 @@ def each_done(
     paths: Sequence[Path], work: Work[Result], jobs: int, progress: Progress
 ) -> Generator[Result | HeartgateError]:
     """What came of each recording, in their order. Close it to stop the work."""
-    collect_seldom()
     if min(jobs, len(paths)) == 1:
         for place, path in enumerate(paths):
             yield attempt(partial(work, path, part_of(progress, place, len(paths))), path)

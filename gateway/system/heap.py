@@ -1,7 +1,6 @@
-"""When freed memory is looked for, and given back to the system, which takes glibc."""
+"""Gives freed memory back to the system. With a C library other than glibc, it does nothing."""
 
 import ctypes
-import gc
 
 _M_ARENA_MAX = -8
 
@@ -18,8 +17,3 @@ def trim_heap() -> None:
     """Or a burst of work would stay resident for ever."""
     if hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(0)
-
-
-def collect_seldom() -> None:
-    """Findings are many, short-lived and free of cycles, so searching them for cycles is waste."""
-    gc.set_threshold(20_000)

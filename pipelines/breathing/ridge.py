@@ -72,13 +72,13 @@ def _waves(times_s: Floats, signs: Floats) -> Floats:
     known = np.isfinite(signs)
     values = np.where(known, signs - _medians(signs, known), 0.0)
     squares = (times_s[:, None] - times_s) ** 2
-    near = np.exp(np.maximum(squares / (-2 * TREND_S**2), -50))
+    near = np.exp(np.maximum(squares * (-0.5 / TREND_S**2), -50))
     for _ in range(2):
-        waves = values - near @ (values * known) / (near @ known + 1e-9)
+        waves = values - near @ (values * known) / (near @ known.astype(np.float64) + 1e-9)
         waves /= 1.48 * _medians(np.abs(waves), known) + 1e-9
         known &= np.abs(waves) < OUTLIER_SD
     waves *= known
-    around = np.exp(np.maximum(squares / (-2 * LOUDNESS_S**2), -50))
+    around = np.exp(np.maximum(squares * (-0.5 / LOUDNESS_S**2), -50))
     even: Floats = waves / np.sqrt(around @ waves**2 / (around @ known + 1e-9) + 0.05)
     return even
 

@@ -24,7 +24,7 @@ from pipelines.ecg.fitted import Fitted, shipped
 from pipelines.ecg.labels import describe_beat, label_of
 from pipelines.ecg.listener import DELAY, REACH, Hill, Listener
 from pipelines.ecg.pace import Pace
-from pipelines.ecg.templates import AFTER, BEFORE, SLIDE, SURELY_USUAL, Sighting, Templates
+from pipelines.ecg.templates import AFTER, BEFORE, SLIDE, SURELY_USUAL, WIDTH, Sighting, Templates
 from pipelines.signals import Channel, Floats
 from pipelines.stage import StageSettings
 
@@ -90,7 +90,8 @@ class Default(Detector):
             if time_s - self._pace.last_s < REFRACTORY_S:
                 continue
             frame, centre = int((hill.position + 0.5) // FRAME), round(hill.position)
-            sighting, noise = self._sight(frame, centre)
+            by_lead = listener.by_lead.at(frame)
+            sighting, noise = self._sight(frame, centre, by_lead)
             if noise > NOISY and np.abs(sighting.wave).max() < FEWEST_COUNTS * SUBCOUNTS:
                 continue
             if chance < BEYOND_DOUBT or self._pace.in_doubt(time_s):
@@ -114,9 +115,7 @@ class Default(Detector):
                 position = min(max(position, hill.position - ODD_REACH), hill.position + ODD_REACH)
             peak = math.floor(position)
             wave = listener.band.read(peak - PORTRAIT_REACH, peak + PORTRAIT_REACH + 1).copy()
-            seen = Portrait(
-                wave, position - peak, listener.by_lead.at(frame), descriptions[-1], chance
-            )
+            seen = Portrait(wave, position - peak, by_lead, descriptions[-1], chance)
             decided = listener.last_needed(hill.frame + REACH + DELAY)
             beats.append((listener.input_position(position), decided, seen))
         if not beats:
@@ -132,17 +131,18 @@ class Default(Detector):
         peaks = np.abs(sighting.wave).max(axis=1) / self._listener.usual.at(frame + 2)
         return math.log(peaks.max() + 0.02) / 2
 
-    def _sight(self, frame: int, centre: int) -> tuple[Sighting, float]:
+    def _sight(self, frame: int, centre: int, by_lead: list[float]) -> tuple[Sighting, float]:
         """The signal round a hill, and the network's view of the noise in its best lead."""
         listener = self._listener
         wave = listener.band.read(centre - BEFORE - SLIDE, centre + AFTER + SLIDE + 1)
-        by_lead, leads = listener.by_lead.at(frame), len(wave)
+        leads = len(wave)
         if leads == 1:
             return Sighting(wave, _ALONE), by_lead[network.NOISE]
         trust = by_lead[network.TRUST * leads : (network.TRUST + 1) * leads]
         most = max(trust)
         weights = [
-            [math.exp(value - most) / height**2]
+            math.exp(value - most) / height**2
             for value, height in zip(trust, listener.usual.at(frame + 2), strict=True)
         ]
-        return Sighting(wave, np.array(weights)), by_lead[network.NOISE * leads + trust.index(most)]
+        sighting = Sighting(wave.copy(), np.array(weights).repeat(WIDTH).reshape(leads, WIDTH))
+        return sighting, by_lead[network.NOISE * leads + trust.index(most)]

@@ -55,8 +55,7 @@ class Notice:
     active: bool
 
 
-@dataclass(frozen=True, slots=True)
-class LeadView:
+class LeadView(NamedTuple):
     """The network's view of each lead over one second, for the `quality` stage."""
 
     position: float  # the middle of that second

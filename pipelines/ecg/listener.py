@@ -29,7 +29,7 @@ REACH = 4  # frames either side that a hill is compared with
 KEPT_FRAMES = DELAY + 20
 # The network gives the logarithm of noise over usual height, shifted to be near 0 and kept finite.
 NOISE_SHIFT, NOISE_FLOOR = 3.0, 0.015
-SLICE_S = 100  # over the leads; longer blocks are cut up, to stay in the processor's cache
+SLICE_S = 60  # over the leads; longer blocks are cut up, to stay in the processor's cache
 
 
 class Hill(NamedTuple):

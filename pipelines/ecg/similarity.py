@@ -75,7 +75,8 @@ class SimilarityWindows:
         if not waves:
             return []
         beats = np.array(waves)
-        values = qrs_similarity(beats[:, self._reference, None], beats)
+        others = [n for n in range(len(self._names)) if n != self._reference]
+        values = qrs_similarity(beats[:, self._reference, None], beats[:, others])
         values = values[~np.isnan(values).any(axis=1)]
         if not len(values):
             return []
@@ -83,13 +84,12 @@ class SimilarityWindows:
             QrsSimilarity(
                 known_s=known_s,
                 time_s=start_s,
-                channel=name,
+                channel=self._names[lead],
                 reference=self._names[self._reference],
                 similarity=round(median(own), 3),
                 beats=len(values),
             )
-            for name, own in zip(self._names, values.T.tolist(), strict=True)
-            if name != self._names[self._reference]
+            for lead, own in zip(others, values.T.tolist(), strict=True)
         ]
 
     def _index_of(self, time_s: float) -> int:

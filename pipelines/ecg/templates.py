@@ -55,7 +55,7 @@ class Sighting(NamedTuple):
     """A stretch of signal round a likely beat."""
 
     wave: Floats  # (lead, WIDTH + 2 * SLIDE)
-    weights: Floats  # (lead, 1): how much each lead counts; 1 for a lone lead
+    weights: Floats  # (lead, WIDTH): how much each lead counts; 1 for a lone lead
 
     def slid(self) -> Floats:
         """A row a step, with one lead after another."""
@@ -101,7 +101,7 @@ class Templates:
         Then how closely recent beats have kept to the usual one, which says what to expect.
         Slopes are compared, since a moving electrode disturbs them least.
         """
-        wave, weights = sighting
+        wave, weights = sighting.wave, sighting.weights[:, :1]
         slid = Sighting(wave[:, 1:] - wave[:, :-1], weights).slid()
         slopes = self._waves[..., 1:] - self._waves[..., :-1]
         weighted = (slopes * weights).reshape(SHAPES, -1)
@@ -136,7 +136,7 @@ class Templates:
             slid, weighted = sighting.slid(), (template * weights).ravel()
             products = slid.dot(weighted).tolist()
             step, offset = _best_step(products)
-            energy = (wave[:, step : step + WIDTH] * weights).ravel().dot(slid[step])
+            energy = (slid[step] * weights.ravel()).dot(slid[step])
             usual_energy = weighted.dot(template.ravel())
         size, usual_size = math.sqrt(energy) + 1e-6, math.sqrt(usual_energy) + 1e-6
         fit = min(1.0, products[step] / (size * usual_size))
