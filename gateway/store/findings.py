@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, fields
 from functools import cache
+from operator import attrgetter, call
 from typing import Any, cast, get_args, get_type_hints
 
 from gateway.store.packs import PACKED, Series, packed
@@ -21,8 +22,8 @@ def adding(connection: int, kind: type[Finding], found: Sequence[Finding]) -> It
             values = connection, *(getattr(finding, name) for name in names)
             yield Statement(sql, values, expendable=True)
         return
-    plain = _converters(cast(type, kind)).items()
-    rows = [tuple(convert(getattr(each, name)) for name, convert in plain) for each in found]
+    plain, values_of = _converters(cast(type, kind)).values(), attrgetter(*names)
+    rows = [tuple(map(call, plain, values_of(each))) for each in found]
     for pack in packed(names, [row for row in rows if row[0] is not None]):
         values = connection, table, *pack
         yield Statement("add a pack", values, expendable=True, procedure=_add, rows=pack[2])

@@ -103,7 +103,9 @@ class Recorder:
         start_s = track.clock.now_s
         rows = max(1, _MAX_BLOCK_VALUES // len(track.stream.channels))
         for offset in range(0, piece.length, rows):
-            part = Block(piece.stream, piece.first + offset, piece.counts[offset : offset + rows])
+            part = piece
+            if piece.length > rows:
+                part = Block(piece.stream, piece.first + offset, piece.counts[offset:][:rows])
             if track.run:
                 held = track.run[-1].first + track.run[-1].length - track.run[0].first
                 if held + part.length > rows or track.run[0].first + held != part.first:

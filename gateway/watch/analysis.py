@@ -7,6 +7,7 @@ from inspect import GEN_RUNNING, getgeneratorstate
 
 import numpy as np
 
+from device_drivers.links.cadence import BATCH_S
 from gateway.config.model import DeviceConfig
 from gateway.watch.health import Health
 from gateway.watch.pace import LATE_S
@@ -24,6 +25,7 @@ _SLOWEST_SPEED = 20  # times real time, for a step as long as a polled wearable'
 # Most of a step's cost is the same for three blocks as for one, so short ones wait for the next.
 _LONGEST_STEP_S = 0.95  # a longer one would show a beat over 2 s late
 _LONGEST_WAIT_S = 0.6
+_ROUND_S = 3 * BATCH_S  # none waits past the start of a round, so that all devices step together
 # None waits this long after the last beat that was not ventricular: a critical alarm may be due.
 _HURRY_FROM_S, _HURRY_UNTIL_S = 3.0, 15.0
 
@@ -55,6 +57,7 @@ class Analysis:
         self._calm_s = -np.inf  # the last beat that was not ventricular
         self._due_s: float | None = None  # when the step in hand should be over
         self._latest_step: Piecemeal[Outcome] | None = None
+        self._round: float | None = None  # of the latest piece
         self._overdue_looks = 0
         self._wake = asyncio.Event()
         self._wake_timer: asyncio.TimerHandle | None = None
@@ -145,6 +148,9 @@ class Analysis:
             return True
         since_calm_s = primary.time_of(latest.first + latest.length) - self._calm_s
         if _HURRY_FROM_S < since_calm_s < _HURRY_UNTIL_S:
+            return False
+        earlier, self._round = self._round, self._now_s() // _ROUND_S
+        if earlier is not None and earlier != self._round:
             return False
         return self._waiting_rows + latest.length < _LONGEST_STEP_S * primary.rate_hz
 

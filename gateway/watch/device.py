@@ -121,7 +121,7 @@ class Device:
         now_s = self._hub.clock.boot_s()
         pieces: list[Block | Gap] = []
         for event in events:
-            if isinstance(event, Block | Gap):
+            if isinstance(event, (Block, Gap)):
                 pieces.append(event)
             elif isinstance(event, Battery):
                 self._figures.battery_pct = event.percent
@@ -257,9 +257,11 @@ class Device:
         )
 
     def _wrong_rate(self) -> str | None:
-        share, rate_hz = self._pace.share, primary_stream(self._streams).rate_hz
+        if not (share := self._pace.share):
+            return None
+        rate_hz = primary_stream(self._streams).rate_hz
         settable = hasattr(self.config.driver_settings, "rate_hz")
-        if not share or not rate_hz or not (settable or share > 1):
+        if not rate_hz or not (settable or share > 1):
             return None  # a device with one rate that seems slow is late
         return (
             f"It sends {share * rate_hz:.0f} samples a second, not {rate_hz:.0f}, so times and "

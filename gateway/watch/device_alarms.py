@@ -53,6 +53,8 @@ class DeviceAlarms:
 
     def blinded_by(self) -> str | None:
         names = {event.name for event in (*self._open.values(), *self._paused.values())}
+        if not names:
+            return None
         return next((reason for name, reason in BLINDING.items() if name in names), None)
 
     def knows(self, key: Hashable) -> bool:
@@ -92,9 +94,10 @@ class DeviceAlarms:
     def set_condition(self, name: str, detail: str | None, since_s: float | None = None) -> None:
         """A detail of None ends it."""
         key = "condition", name
-        if detail is None:
+        known = self.knows(key)
+        if known and detail is None:
             self.end(key, self._clock.boot_s())
-        elif not self.knows(key):
+        elif not known and detail is not None:
             self.begin(key, self._board.new_event(self._device, name, detail, since_s))
 
     def end_episodes(self, at_s: float) -> None:
@@ -136,6 +139,8 @@ class DeviceAlarms:
                 self.begin(key, replace(fresh, connection=self._paused.pop(key).connection))
 
     def _let_go(self) -> None:
+        if not self._lingering:
+            return
         now_s, sentinel = self._clock.boot_s(), self._sentinel
         needed = sentinel.nearly_overdue(now_s) and not sentinel.paused and not self._has_reason()
         for name, (event, end_s, until_s) in list(self._lingering.items()):

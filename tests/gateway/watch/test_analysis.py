@@ -2,6 +2,7 @@ import asyncio
 
 import numpy as np
 
+from device_drivers.links.cadence import BATCH_S
 from gateway.config.load import load_config
 from gateway.watch.analysis import Analysis
 from gateway.watch.health import Health
@@ -37,6 +38,26 @@ async def test_short_blocks_share_a_step_and_a_lone_one_does_not_wait_for_ever(t
     await until(lambda: turns.steps == 2)
     analysis.end()
     await task
+
+
+async def test_devices_that_began_apart_come_to_step_together(tmp_path):
+    (device,) = load_config(write_config(tmp_path, device_table("vest", "scripted"))).devices
+    counts, now_s, stepped = np.zeros((round(BATCH_S * RATE_HZ), 1), np.int32), [0.0], []
+    pairs = [
+        (Analysis(device, (ECG,), Health("vest", float), lambda: now_s[0]), CountingTurns())
+        for _ in range(3)
+    ]
+    tasks = [asyncio.create_task(a.run(t, Context((ECG,)), (), lambda _: None)) for a, t in pairs]
+    for batch in range(12):
+        now_s[0], before = (batch + 0.01) * BATCH_S, sum(turns.steps for _, turns in pairs)
+        for late, (analysis, _) in enumerate(pairs[: batch + 1]):
+            analysis.add(Block(ECG.name, (batch - late) * len(counts), counts))
+        await asyncio.sleep(0)
+        stepped.append(sum(turns.steps for _, turns in pairs) - before)
+    for analysis, _ in pairs:
+        analysis.end()
+    await asyncio.gather(*tasks)
+    assert stepped[6:] == [3, 0, 0, 3, 0, 0]
 
 
 async def test_no_block_waits_while_an_asystole_is_due(tmp_path):
