@@ -14,6 +14,7 @@ from pathlib import Path
 from gateway.errors import HeartgateError, InputError
 from gateway.files import exporters
 from gateway.files.drafts import file_label
+from gateway.history.selection import Selection
 from gateway.history.stints import Whose
 from gateway.history.subject import Subject
 from gateway.history.times import is_dated
@@ -58,6 +59,8 @@ def make(order: Order) -> None:
 
             write_report(reader, order.subjects, order.period, zone, out.with_suffix(".pdf"))
             return
+        if order.corrected and Selection(reader, order.who, order.period, zone).correction_note:
+            out = out.with_name(f"{stem}-corrected")  # a table or a list has no room to say so
         # Half, since an archive of the files may stand beside them.
         room = (shutil.disk_usage(order.folder).free - _KEPT_FREE_BYTES) // 2
         limit = max(_ALWAYS_BYTES, min(_MAX_BYTES, room))

@@ -60,6 +60,7 @@ async def test_a_group_and_an_episode_are_corrected_for_good_and_can_be_undone(t
             after = await annotations(page, tmp_path)
             assert after.symbol.count("V") == left
             assert after.aux_note.count("false_alarm") == before.aux_note.count("false_alarm") - 1
+            assert list(tmp_path.glob("*-corrected.zip"))
             await page.get_by_label("Conclusion").fill("Frequent ectopic beats.")
             await page.get_by_label("Reviewer's name").fill("A. Reader")
             await page.get_by_role("button", name="Conclude").click()
