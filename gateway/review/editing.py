@@ -53,14 +53,9 @@ class Editor:
         return self._add(_of_beats(Action.RELABEL, beats, {"label": label}))
 
     def relabel_within(self, span: Period, label: BeatLabel) -> int:
-        """A beat on the very edge counts, since the calipers snap to it."""
         if not 0 <= span.end - span.start <= DAY_S:
             raise InputError("up to a day of beats can be labelled at once")
-        wide = Period(span.start - SAME_BEAT_S, span.end + SAME_BEAT_S)
-        beats = [
-            (source, [b[0] for page in self._reader.pages_of(source, Beat, *wide) for b in page])
-            for source in sources_of(self._reader, self._who, Beat, wide)
-        ]
+        beats = self._beats_within(span)
         if not any(times_s for _, times_s in beats):
             raise InputError("there is no beat between the calipers")
         return self.relabel_all(beats, label)
@@ -162,13 +157,19 @@ class Editor:
             raise InputError("that recording has been removed")
         return connection
 
-    def _beats_near(self, at: float) -> list[tuple[float, Connection, float]]:
-        around = Period(at - SAME_BEAT_S, at + SAME_BEAT_S)
+    def _beats_within(self, span: Period) -> list[tuple[Connection, list[float]]]:
+        """A beat on the very edge counts, since the calipers snap to it."""
+        wide = Period(span.start - SAME_BEAT_S, span.end + SAME_BEAT_S)
         return [
-            (abs(source.track().timeline.to_utc(beat[0]) - at), source, beat[0])
-            for source in sources_of(self._reader, self._who, Beat, around)
-            for page in self._reader.pages_of(source, Beat, *around)
-            for beat in page
+            (source, [b[0] for page in self._reader.pages_of(source, Beat, *wide) for b in page])
+            for source in sources_of(self._reader, self._who, Beat, wide)
+        ]
+
+    def _beats_near(self, at: float) -> list[tuple[float, Connection, float]]:
+        return [
+            (abs(source.track().timeline.to_utc(time_s) - at), source, time_s)
+            for source, times_s in self._beats_within(Period(at, at))
+            for time_s in times_s
         ]
 
     def _beat_at(self, at: float) -> tuple[Connection, list[float]]:

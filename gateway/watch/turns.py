@@ -57,7 +57,7 @@ class Turns:
     """Jobs run in shifts on one thread, since many would only fight over the interpreter's lock.
 
     They advance abreast, a part at a time. The same stage then runs for one device after another,
-    with its code and weights in the processor's caches, which saves a third of the time.
+    with its code and weights in the processor's caches, which saves up to a third of the time.
 
     A job that overstays keeps its thread, and the others go on without it on a new one.
     Cancelling it ends that thread, if it ever runs Python again.

@@ -4,7 +4,7 @@ import asyncio
 import math
 import sqlite3
 from collections.abc import Iterator
-from datetime import datetime, time, timedelta
+from datetime import datetime, timedelta
 
 import structlog
 
@@ -115,7 +115,7 @@ class Filler:
                 yield day, items.night_fields(breathing_of(night))
 
         def look_up(reader: Reader) -> list[tuple[str, str, list[_Totals], dict[str, str]]]:
-            since = Period(datetime.combine(first, time(), config.timezone).timestamp())
+            since = Period(whole_day(first, config.timezone).start)
             worn = {w: d.id for d in config.devices for w in wearers_of(reader, d.id, since)}
             worn |= {device.wearer_id: device.id for device in reversed(config.devices)}
             return [
@@ -142,14 +142,14 @@ class Filler:
     async def _queue_day(self, wearer: str, device: str, day: Day, night: dict[str, float]) -> None:
         clock, zone = self._hub.clock, self._hub.config.timezone
         whole = whole_day(day.date, zone)
-        midnight = whole.start
         during, store = await self._hub.read(
             lambda reader: (
                 stints_of(reader, Whose(wearer), whole),
                 reader.store_id(),
             )
         )
-        since_s = (max(midnight, during[0].start_utc) if during else midnight) - clock.offset_s
+        since_utc = max(whole.start, during[0].start_utc) if during else whole.start
+        since_s = since_utc - clock.offset_s
         boot, now_s = self._outbox.boot, clock.boot_s()
         self._outbox.put(items.activity(device, day, boot, now_s, since_s, store, wearer, night))
 
